@@ -1,0 +1,8 @@
+"""Graphs: which pairs of rows attract each other, and how strongly."""
+
+from fusiontorch.graphs._base import Graph
+from fusiontorch.graphs._complete import Complete
+from fusiontorch.graphs._edge_list import EdgeList, from_edges
+from fusiontorch.graphs._knn import knn
+
+__all__ = ["Complete", "EdgeList", "Graph", "from_edges", "knn"]

@@ -1,0 +1,11 @@
+"""Losses that compare each row's linear predictor η with its response y."""
+
+from fusiontorch._operator import Interval
+from fusiontorch.losses._base import Loss
+from fusiontorch.losses._huber import Huber
+from fusiontorch.losses._l1 import L1
+from fusiontorch.losses._quantile import Quantile
+from fusiontorch.losses._squared import Squared
+from fusiontorch.losses._tukey import Tukey
+
+__all__ = ["L1", "Huber", "Interval", "Loss", "Quantile", "Squared", "Tukey"]

@@ -1,0 +1,10 @@
+"""Penalties on differences between rows, on common coefficients and on shifts."""
+
+from fusiontorch._operator import Interval
+from fusiontorch.penalties._base import Penalty, Piece
+from fusiontorch.penalties._l0 import L0
+from fusiontorch.penalties._l1 import L1
+from fusiontorch.penalties._mcp import MCP
+from fusiontorch.penalties._scad import SCAD
+
+__all__ = ["L0", "L1", "MCP", "SCAD", "Interval", "Penalty", "Piece"]

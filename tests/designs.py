@@ -1,0 +1,41 @@
+"""Small problems for the tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiontorch import graphs
+
+
+class Data(NamedTuple):
+    y: np.ndarray
+    x: np.ndarray
+    z: np.ndarray
+    labels: np.ndarray
+
+
+def grouped(n=24, p=2, d=1, q=1, *, gap=3.0, noise=0.5, seed=0):
+    """Three groups whose every coefficient is -gap, 0 or gap."""
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(n) % 3
+    x = rng.normal(size=(n, p))
+    z = np.column_stack([np.ones(n), rng.uniform(0.5, 2, (n, d - 1))])
+    signal = gap * (labels - 1) * z.sum(1) + x.sum(1)
+    return Data(signal[:, None] + noise * rng.normal(size=(n, q)), x, z, labels)
+
+
+def random_graph(n, density=0.3, seed=0):
+    """Connected, with weights that span two orders of magnitude."""
+    rng = np.random.default_rng(seed)
+    pairs = np.column_stack(np.triu_indices(n, 1))
+    pairs = pairs[(rng.random(len(pairs)) < density) | (pairs[:, 1] == pairs[:, 0] + 1)]
+    return graphs.from_edges(n, pairs, 10 ** rng.uniform(-1.5, 0.5, len(pairs)))
+
+
+def same_partition(a, b):
+    a, b = np.asarray(a), np.asarray(b)
+    return np.array_equal(a[:, None] == a, b[:, None] == b)
+
+
+def name_of(value):
+    return str(value).replace("'", "")
