@@ -1,0 +1,240 @@
+"""The objective that every fusion method is a case of."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fusiontorch import _checks, graphs, losses, penalties
+from fusiontorch._kernels import line
+from fusiontorch._kernels.reference import edge_blocks
+from fusiontorch._operator import replaced
+from fusiontorch.penalties._surrogates import Tangent
+
+
+class Problem(nn.Module):
+    """Minimise over Θ (n, d, q), B (p, q) and, if `shift` is given, e (n, q)::
+
+        Σ_i s_i·loss(η_i, y_i) + Σ_(i,j) w_ij·fusion(Θ_i − Θ_j) + Σ_k sparsity(B_k) + Σ_i shift(e_i)
+
+    with η_i = z_iᵀΘ_i + x_iᵀB + e_i + offset_i. Rows whose Θ fuse form a subgroup. Calling the
+    problem evaluates this objective.
+
+    Data may be tensors, arrays or data frames. The problem takes the dtype and device of the
+    floating-point tensors among `y`, `common` and `varying`; without any, it is float64 on the CPU.
+
+    Args:
+        y: the responses, (n,) or (n, q).
+        common: the covariates x whose coefficients all rows share, (n, p). Leave out the
+            column of ones unless `varying` has none.
+        varying: the covariates z with coefficients for each row, (n, d). None is a column of ones.
+        loss: defaults to ``losses.Squared()``.
+        fusion: defaults to ``penalties.MCP(lam=1.0)``.
+        graph: the pairs and their weights w. None is all pairs, with weight 1.
+        sparsity: a penalty on each row of B, which selects variables and allows p > n.
+        shift: a penalty on each row's own shift e_i, which absorbs outliers.
+        sample_weight: s, (n,).
+        offset: a known part of η, (n,) or (n, q).
+
+    Example:
+        >>> problem = Problem([0.0, 1.0, 5.0], fusion=penalties.L1(lam=0.5))
+        >>> problem(torch.tensor([0.5, 0.5, 5.0], dtype=torch.float64)).item()
+        4.75
+    """
+
+    y: Tensor  # (n, q)
+    common: Tensor  # (n, p)
+    varying: Tensor  # (n, d)
+    sample_weight: Tensor  # (n,)
+    offset: Tensor | None  # (n, 1) or (n, q)
+
+    def __init__(
+        self,
+        y: Any,
+        common: Any = None,
+        varying: Any = None,
+        *,
+        loss: losses.Loss | None = None,
+        fusion: penalties.Penalty | None = None,
+        graph: graphs.Graph | None = None,
+        sparsity: penalties.Penalty | None = None,
+        shift: penalties.Penalty | None = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+    ) -> None:
+        super().__init__()
+        given = {
+            "y": y,
+            "common": common,
+            "varying": varying,
+            "sample_weight": sample_weight,
+            "offset": offset,
+        }
+        for name, tensor in _as_data(given).items():
+            self.register_buffer(name, tensor)
+        _require_type("loss", loss, losses.Loss, "losses.Huber()")
+        _require_type("graph", graph, graphs.Graph, "graphs.from_edges(n, edges, weights)")
+        for name, penalty in {"fusion": fusion, "sparsity": sparsity, "shift": shift}.items():
+            _require_type(name, penalty, penalties.Penalty, "penalties.MCP(lam=0.5)")
+        self.loss = losses.Squared() if loss is None else loss
+        self.fusion = penalties.MCP(1.0) if fusion is None else fusion
+        self.graph = self._own_graph(graph)
+        self.sparsity, self.shift = sparsity, shift
+        self.loss.check_response(self.y)
+        self._require_identified(common, varying)
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return self.y.shape[0]
+
+    @property
+    def q(self) -> int:
+        """The number of responses."""
+        return self.y.shape[1]
+
+    @property
+    def p(self) -> int:
+        """The number of common covariates."""
+        return self.common.shape[1]
+
+    @property
+    def d(self) -> int:
+        """The number of varying covariates."""
+        return self.varying.shape[1]
+
+    def predictor(
+        self, theta: Tensor, beta: Tensor | None = None, shift: Tensor | None = None
+    ) -> Tensor:
+        """η (n, q), from Θ (n, d, q), B (p, q) and e (n, q)."""
+        z = self.varying
+        eta = z * theta[:, 0] if z.shape[1] == 1 else (z[:, :, None] * theta).sum(1)
+        if beta is not None and len(beta):
+            eta = torch.addmm(eta, self.common, beta)
+        if shift is not None:
+            eta = eta + shift
+        return eta if self.offset is None else eta + self.offset
+
+    def forward(
+        self, theta: Tensor, beta: Tensor | None = None, shift: Tensor | None = None
+    ) -> Tensor:
+        """The objective, differentiable in the coefficients and in the penalties' parameters."""
+        if beta is None and self.p:
+            raise ValueError(f"beta is missing: the problem has {self.p} common covariate(s).")
+        theta = shaped("theta", theta, self.n, self.d, self.q)
+        beta = None if beta is None else shaped("beta", beta, self.p, self.q)
+        shift = None if shift is None else shaped("shift", shift, self.n, self.q)
+        fit = self.loss(self.predictor(theta, beta, shift), self.y)
+        total = self.sample_weight @ fit + self._fusion_cost(theta.flatten(1))
+        for penalty, value in ((self.sparsity, beta), (self.shift, shift)):
+            if penalty is not None and value is not None:
+                total = total + penalty(value).sum()
+        return total
+
+    def extra_repr(self) -> str:
+        return f"n={self.n}, q={self.q}, p={self.p}, d={self.d}, dtype={self.y.dtype}"
+
+    def _fusion_cost(self, rows: Tensor) -> Tensor:
+        graph, fusion = self.graph, self.fusion
+        if isinstance(fusion, Tangent) or not graph.n_edges:
+            return graph.weights.to(rows) @ fusion(graph(rows))
+        if isinstance(graph, graphs.Complete) and not torch.is_grad_enabled():
+            return graph.weight.to(rows) * _all_pairs_cost(fusion, rows)
+        costs = [graph.weights[at].to(rows) @ fusion(gaps) for at, gaps in graph._differences(rows)]
+        return torch.stack(costs).sum()
+
+    def _own_graph(self, graph: graphs.Graph | None) -> graphs.Graph:
+        if graph is not None and graph.n != self.n:
+            raise ValueError(f"graph has {graph.n} rows but y has {self.n}.")
+        # Moving a copy leaves the caller's graph where it was.
+        return (graphs.Complete(self.n) if graph is None else replaced(graph)).to(self.y)
+
+    def _require_identified(self, common: Any, varying: Any) -> None:
+        design = self.varying
+        names = _checks.describe_columns("varying", varying, self.d)
+        if varying is None:
+            names = ["the subgroup intercept"]
+        if self.sparsity is None:  # a sparsity penalty picks among equivalent fits
+            design = torch.cat([design, self.common], dim=1)
+            names += _checks.describe_columns("common", common, self.p)
+        cure = ", or give a sparsity penalty" if self.p and self.sparsity is None else ""
+        _checks.require_independent(design[self.sample_weight > 0], names, cure)
+
+
+def _all_pairs_cost(fusion: penalties.Penalty, rows: Tensor) -> Tensor:
+    """Σ_{i<j} fusion(rows_i − rows_j), without visiting every pair where that can be avoided."""
+    table = fusion._table()
+    if table is not None and (rows.shape[1] == 1 or fusion.grouping == "component"):
+        pieces = table.double().numpy(force=True)
+        return rows.new_tensor(sum(line.pair_sum(x, pieces) for x in rows.numpy(force=True).T))
+    levels, counts = rows.unique(dim=0, return_counts=True)
+    total = (counts * (counts - 1) // 2).sum() * fusion(rows.new_zeros(1))
+    for _, heads, tails in edge_blocks(len(levels), None, rows.device):
+        total += (counts[heads] * counts[tails]).to(rows) @ fusion(levels[heads] - levels[tails])
+    return total
+
+
+def _as_data(given: dict[str, Any]) -> dict[str, Tensor | None]:
+    """Check the data arguments against each other, and fill in the defaults."""
+    if given["y"] is None:
+        raise ValueError("y is None; a problem needs a response.")
+    data = {name: _checks.as_matrix(name, v) for name, v in given.items() if v is not None}
+    n, q = data["y"].shape
+    if not n or not q:
+        raise ValueError(f"y is empty: it has shape {(n, q)}.")
+    for name, tensor in data.items():
+        if len(tensor) != n:
+            raise ValueError(f"{name} has {len(tensor)} rows but y has {n}.")
+    _checks.require_same_index(given)
+    dtype, device = _common_kind({name: given[name] for name in ("y", "common", "varying")})
+    data = {name: tensor.to(device, dtype) for name, tensor in data.items()}
+    y = data["y"]
+    varying = data.get("varying", y.new_ones(n, 1))
+    if not varying.shape[1]:
+        raise ValueError("varying has no columns; pass None for subgroup intercepts.")
+    offset = data.get("offset")
+    if offset is not None and offset.shape[1] not in (1, q):
+        raise ValueError(f"offset has {offset.shape[1]} columns but y has {q}.")
+    return {
+        "y": y,
+        "common": data.get("common", y.new_zeros(n, 0)),
+        "varying": varying,
+        "sample_weight": _as_sample_weight(data.get("sample_weight", y.new_ones(n, 1))),
+        "offset": offset,
+    }
+
+
+def _common_kind(given: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
+    tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
+    devices = {tensor.device for tensor in tensors.values()}
+    if len(devices) > 1:
+        places = ", ".join(f"{name} on {tensor.device}" for name, tensor in tensors.items())
+        raise ValueError(f"The data must be on one device, got {places}.")
+    floats = {tensor.dtype for tensor in tensors.values() if tensor.is_floating_point()}
+    dtype = torch.float32 if floats == {torch.float32} else torch.float64
+    return dtype, devices.pop() if devices else torch.device("cpu")
+
+
+def _as_sample_weight(column: Tensor) -> Tensor:
+    if column.shape[1] != 1:
+        raise ValueError(f"sample_weight must have one value per row, got {column.shape[1]}.")
+    if len(negative := (column < 0).nonzero()):
+        row = int(negative[0, 0])
+        raise ValueError(
+            f"sample_weight must not be negative, but row {row} has {column[row].item():g}."
+        )
+    if not column.any():
+        raise ValueError("sample_weight is zero for every row; at least one must be positive.")
+    return column[:, 0]
+
+
+def _require_type(name: str, value: Any, kind: type, example: str) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, such as {example}; got {value!r}.")
+
+
+def shaped(name: str, value: Tensor, *shape: int) -> Tensor:
+    """`value` in the given shape, from which it may differ only by axes of length 1."""
+    if [size for size in value.shape if size != 1] != [size for size in shape if size != 1]:
+        raise ValueError(f"{name} must have shape {shape}, got {tuple(value.shape)}.")
+    return value.reshape(shape)

@@ -1,0 +1,52 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Check(NamedTuple):
+    """One convergence check: the fusion penalty's λ, the iterations so far and the residual."""
+
+    lam: float
+    n_iter: int
+    residual: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A solved `Problem`. The tensors have the problem's dtype and device.
+
+    Attributes:
+        theta: each row's coefficients, (n, d, q). The rows of a subgroup are exactly equal.
+        beta: the common coefficients, (p, q).
+        shift: each row's outlier shift, (n, q), or None if the problem has no such term.
+        labels: each row's subgroup, (n,), numbered from 0 in order of first appearance.
+        n_groups: the number of subgroups.
+        objective: the objective at this point.
+        converged: whether the residual reached the solver's tolerance.
+        n_iter: the iterations taken; of the outermost scheme, if they nest.
+        lam: the fusion penalty's λ.
+        scheme: the composition that ran, such as ``"LLA(ADMM())"``.
+        history: every convergence check.
+    """
+
+    theta: Tensor
+    beta: Tensor
+    shift: Tensor | None
+    labels: Tensor
+    n_groups: int
+    objective: float
+    converged: bool
+    n_iter: int
+    lam: float
+    scheme: str
+    history: tuple[Check, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(lam={self.lam:.4g}, n_groups={self.n_groups}, "
+            f"objective={self.objective:.6g}, converged={self.converged}, n_iter={self.n_iter}, "
+            f"scheme={self.scheme})"
+        )

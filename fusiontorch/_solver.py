@@ -1,0 +1,234 @@
+"""The loop that runs a scheme: starting, stopping, callbacks and warm starts."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from fusiontorch._checks import as_count, as_tensor
+from fusiontorch._operator import POSITIVE, replaced
+from fusiontorch._path import Grid, Path, as_lams
+from fusiontorch._problem import Problem, shaped
+from fusiontorch._solution import Check, Solution
+from fusiontorch.splitting import Scheme, State, unfused
+from fusiontorch.splitting._choice import fastest, require_valid
+from fusiontorch.splitting._groups import count_components, fuse
+
+Callback = Callable[[Check, State], bool | None]
+
+_DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
+
+
+class Solver:
+    """Runs a scheme on a `Problem`, at one λ or along a path.
+
+    Args:
+        scheme: a `splitting.Scheme`. None picks the fastest valid one for each problem.
+        tol: the residual at which to stop. Residuals are relative to the scale of the data. The
+            default is 1e-6 in float64 and 1e-4 in float32.
+        max_iter: the most iterations for one λ. A run that stops short of `tol` warns with
+            `ConvergenceWarning` and has ``converged=False``.
+        callbacks: each is called as ``callback(check, state)`` at every convergence check, and
+            ends the solve by returning True.
+        progress: whether `path` shows a progress bar. None shows one on a terminal, once a path
+            has taken a second.
+
+    Example:
+        >>> import fusiontorch as ft
+        >>> problem = ft.Problem([0.0, 0.1, 4.0, 4.1], fusion=ft.penalties.MCP(lam=0.5))
+        >>> Solver().solve(problem).labels
+        tensor([0, 0, 1, 1])
+        >>> sorted({solution.n_groups for solution in Solver().path(problem)})
+        [1, 2, 4]
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme | None = None,
+        tol: float | None = None,
+        max_iter: int = 10_000,
+        *,
+        callbacks: Iterable[Callback] = (),
+        progress: bool | None = None,
+    ) -> None:
+        if scheme is not None and not isinstance(scheme, Scheme):
+            raise TypeError(f"scheme must be a Scheme, such as splitting.ADMM(); got {scheme!r}.")
+        self.scheme = scheme
+        self.tol = None if tol is None else POSITIVE.check("tol", tol)
+        self.max_iter = as_count("max_iter", max_iter)
+        self.callbacks = [callbacks] if callable(callbacks) else list(callbacks)
+        self.progress = progress
+
+    def __repr__(self) -> str:
+        return f"Solver({self.scheme}, tol={self.tol}, max_iter={self.max_iter})"
+
+    @torch.no_grad()
+    def scheme_for(self, problem: Problem) -> Scheme:
+        """The scheme that would run on this problem, or an error if the given one cannot."""
+        _require_problem(problem)
+        if self.scheme is None:
+            return fastest(problem)
+        require_valid(self.scheme, problem)
+        return self.scheme
+
+    @torch.no_grad()
+    def solve(self, problem: Problem, *, start: Solution | State | None = None) -> Solution:
+        """Solve at the problem's own λ.
+
+        Args:
+            problem: the problem.
+            start: an earlier solution or a `splitting.State` to begin from. The default is
+                `splitting.unfused`. With a concave penalty, the start decides the local minimum.
+        """
+        scheme = self.scheme_for(problem)
+        solution, _ = self._run(scheme, problem, _first_state(problem, start))
+        self._warn_unless_converged([solution])
+        return solution
+
+    @torch.no_grad()
+    def path(
+        self,
+        problem: Problem,
+        lams: Any = None,
+        *,
+        n_lams: int = 50,
+        start: Solution | State | None = None,
+        warm_start: bool = True,
+    ) -> Path:
+        """Solve at a series of values of the fusion penalty's λ.
+
+        Args:
+            problem: the problem. Its own λ is not used.
+            lams: the values, which are solved from the smallest up and returned in the order
+                given. None makes a geometric grid from almost no fusion to one group, or to one
+                group for each component of a disconnected graph.
+            n_lams: about how many values the automatic grid has.
+            start: as in `solve`.
+            warm_start: whether each λ begins from the solution before it, or from `start`.
+        """
+        _require_problem(problem)
+        # At λ = 0 every penalty is convex, which says nothing about the rest of the path.
+        scheme = self.scheme_for(_at(problem, 1.0))
+        first = state = _first_state(problem, start)
+        given = None if lams is None else as_lams(lams)
+        if given is None:
+            count, fewest = as_count("n_lams", n_lams, minimum=2), count_components(problem)
+            values = Grid(problem, first, count).values()
+        else:
+            count, fewest, values = len(given), 0, iter(given.sort().values.tolist())
+        solutions = []
+        with self._progress_bar(count) as bar:
+            for lam in values:
+                origin = state if warm_start else first
+                solution, state = self._run(scheme, _at(problem, lam), origin)
+                solutions.append(solution)
+                finished = solution.n_groups <= fewest
+                bar.total = len(solutions) if finished else max(count, len(solutions))
+                bar.set_postfix_str(f"groups={solution.n_groups}", refresh=False)
+                bar.update()
+                if finished:
+                    break
+        self._warn_unless_converged(solutions)
+        ranks = range(len(solutions)) if given is None else given.argsort().argsort().tolist()
+        return Path(solutions[rank] for rank in ranks)
+
+    def _progress_bar(self, total: int) -> tqdm:
+        return tqdm(
+            desc="λ path",
+            total=total,
+            disable=None if self.progress is None else not self.progress,
+            delay=0 if self.progress else 1,
+            leave=bool(self.progress),
+        )
+
+    def _run(self, scheme: Scheme, problem: Problem, state: State) -> tuple[Solution, State]:
+        tol, lam = self._tol(problem.y.dtype), problem.fusion.lam.item()
+        state, n_iter, history = scheme.start(problem, state), 0, []
+        while True:
+            state, count, residual, stalled = scheme.run(
+                problem, state, self.max_iter - n_iter, tol
+            )
+            n_iter += count
+            if not math.isfinite(residual):
+                raise FloatingPointError(
+                    f"{scheme} reached a value that is not finite by iteration {n_iter}, at "
+                    f"lam={lam:g}. Rescale the data, use float64, and check that the loss and the "
+                    "penalties are finite."
+                )
+            history.append(Check(lam, n_iter, residual))
+            stops = [callback(history[-1], state) is True for callback in self.callbacks]
+            if residual <= tol or n_iter >= self.max_iter or stalled or any(stops):
+                break
+        if shortcut := scheme._conclude(problem, state):
+            theta, (labels, objective) = state.theta, shortcut
+        else:
+            theta, labels = fuse(problem, state, max(tol, residual))
+            objective = problem(theta, state.beta, state.shift).item()
+        solution = Solution(
+            theta=theta,
+            beta=state.beta.clone(),
+            shift=None if state.shift is None else state.shift.clone(),
+            labels=labels,
+            n_groups=int(labels.max()) + 1,
+            objective=objective,
+            converged=residual <= tol,
+            n_iter=n_iter,
+            lam=lam,
+            scheme=str(scheme),
+            history=tuple(history),
+        )
+        return solution, state
+
+    def _tol(self, dtype: torch.dtype) -> float:
+        return _DEFAULT_TOL[dtype] if self.tol is None else self.tol
+
+    def _warn_unless_converged(self, solutions: list[Solution]) -> None:
+        failed = [solution for solution in solutions if not solution.converged]
+        if not failed:
+            return
+        from fusiontorch._warnings import ConvergenceWarning
+
+        worst = max(failed, key=lambda solution: solution.history[-1].residual)
+        dtype = worst.theta.dtype
+        share = f" for {len(failed)} of {len(solutions)} values of λ" if len(solutions) > 1 else ""
+        cure = "Raise max_iter or tol" if worst.n_iter >= self.max_iter else "Raise tol"
+        warnings.warn(
+            f"{worst.scheme} did not converge{share}: at lam={worst.lam:g} it stopped after "
+            f"{worst.n_iter} iterations with residual {worst.history[-1].residual:.2g}, above "
+            f"tol={self._tol(dtype):g}. {cure}"
+            f"{', or use float64' if dtype == torch.float32 else ''}.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+def _require_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a fusiontorch.Problem, got {type(problem).__name__}.")
+    if problem.y.dtype not in _DEFAULT_TOL:
+        raise TypeError(f"problem has dtype {problem.y.dtype}; use float32 or float64.")
+
+
+def _at(problem: Problem, lam: float) -> Problem:
+    return replaced(problem, fusion=problem.fusion._at(lam))
+
+
+def _first_state(problem: Problem, start: Solution | State | None) -> State:
+    if start is None:
+        return unfused(problem)
+    if not isinstance(start, Solution | State):
+        raise TypeError(f"start must be a Solution or a State, got {type(start).__name__}.")
+
+    def checked(name: str, *shape: int) -> torch.Tensor:
+        value = as_tensor(f"start.{name}", getattr(start, name))
+        return shaped(f"start.{name}", value, *shape).to(problem.y, copy=True)
+
+    n, q = problem.n, problem.q
+    theta, beta, shift = checked("theta", n, problem.d, q), checked("beta", problem.p, q), None
+    if problem.shift is not None:
+        shift = torch.zeros_like(problem.y) if start.shift is None else checked("shift", n, q)
+    scale = start.scale if isinstance(start, State) else unfused(problem).scale
+    return State(theta, beta, shift, scale)

@@ -1,0 +1,146 @@
+"""The alternating direction method of multipliers, for the whole model."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+
+from fusiontorch._operator import POSITIVE
+from fusiontorch._problem import Problem
+from fusiontorch.splitting._admm_plan import Plan, Variables
+from fusiontorch.splitting._admm_steps import Outcome, Steps, steps_for
+from fusiontorch.splitting._anderson import Anderson
+from fusiontorch.splitting._base import Progress, Scheme, State, worst
+from fusiontorch.splitting._edges import require_edge_arrays
+
+_PRIMAL_BIAS = 5.0  # convergence is quickest with the constraints this far ahead of the forces
+
+
+@dataclass
+class _Memory:
+    plan: Plan
+    variables: Variables
+    steps: Steps
+    outcome: Outcome | None = None
+    anderson: Anderson = field(default_factory=Anderson)
+    checks: int = 0
+    last_balance: int = 0
+    residual_at_balance: float = math.inf
+
+
+class ADMM(Scheme):
+    """Splits every term of the objective off a linear step. It accepts any problem.
+
+    An iteration is one fused sweep over the edges, one prox for each other term, and a linear
+    solve that takes O(n) on all pairs. The step sizes adapt, and Anderson acceleration supplies
+    the last digits. It converges on convex problems. On others it usually reaches a stationary
+    point, but ``LLA(ADMM())`` is surer and faster.
+
+    Args:
+        rho: fixes the augmented Lagrangian's weight on an edge of weight 1, and turns the
+            acceleration off. ``rho=1.0`` is the papers' iteration.
+
+    Example:
+        >>> import fusiontorch as ft
+        >>> problem = ft.Problem([[0.0, 0.0], [0.1, 0.1], [5.0, 5.0]])
+        >>> ft.Solver(ADMM()).solve(problem).labels
+        tensor([0, 0, 1])
+    """
+
+    def __init__(self, rho: float | None = None) -> None:
+        super().__init__()
+        self.rho = None if rho is None else POSITIVE.check("rho", rho)
+
+    @torch.no_grad()
+    def start(self, problem: Problem, state: State) -> State:
+        old = state.memory if isinstance(state.memory, _Memory) else None
+        if old is None:
+            require_edge_arrays(problem, 1)
+        plan = Plan(problem, state.scale, self.rho, None if old is None else old.plan)
+        if old is None:
+            variables = Variables(problem, list(plan.splits))
+        else:
+            variables = old.variables
+            variables.rescale(old.plan.rhos, plan.rhos)
+        variables.theta.copy_(state.theta)
+        variables.beta.copy_(state.beta)
+        if state.shift is not None:
+            variables.shift.copy_(state.shift)
+        memory = _Memory(plan, variables, steps_for(plan, variables))
+        if old is not None:  # or many short inner solves would never get to balance
+            memory.checks = min(old.checks - old.last_balance, 2)
+        return state.replace(memory=memory)
+
+    def forward(self, problem: Problem, state: State) -> State:
+        return self._iterate(state, 1)
+
+    def residual(self, problem: Problem, before: State, after: State) -> float:
+        """The worst violation of the constraints or of the balance of forces."""
+        primal, dual = _residuals(after.memory)
+        return worst(dual, *primal.values())
+
+    def run(self, problem: Problem, state: State, max_iter: int, tol: float) -> Progress:
+        memory: _Memory = state.memory
+        flat, count = memory.variables.flat, min(max_iter, self.check_every)
+        origin = flat.clone() if self.rho is None and Anderson.affordable(len(flat)) else None
+        state = self._iterate(state, count)
+        primal, dual = _residuals(memory)
+        residual = worst(dual, *primal.values())
+        memory.checks += 1
+        if not residual > tol or count == max_iter or self._balance(memory, primal, dual):
+            return Progress(state, count, residual)
+        # Until the groups have formed, extrapolating could jump to another local minimum.
+        if origin is not None and (not memory.plan.nonconvex or residual < 1e-2):
+            step = origin.neg_().add_(flat).mul_(memory.plan.metric)
+            flat.copy_(memory.anderson(flat.clone(), step))
+        return Progress(state, count, residual)
+
+    def extra_repr(self) -> str:
+        return "" if self.rho is None else f"rho={self.rho:g}"
+
+    @torch.no_grad()
+    def _iterate(self, state: State, count: int) -> State:
+        memory: _Memory = state.memory
+        memory.outcome = beta, shift, _ = memory.steps(count)
+        return State(memory.variables.theta.clone(), beta, shift, state.scale, memory)
+
+    def _balance(self, memory: _Memory, primal: dict[str, float], dual: float) -> bool:
+        """Stiffen the splits whose constraints lag behind the forces, and relax the others."""
+        # Ever longer waits let the step sizes settle, which convergence needs.
+        if memory.checks < 1.2 * memory.last_balance + 3:
+            return False
+        plan, rhos = memory.plan, dict(memory.plan.rhos)
+        residual = worst(dual, *primal.values())
+        stalled = residual > 0.9 * memory.residual_at_balance
+        memory.last_balance, memory.residual_at_balance = memory.checks, residual
+        for name, lag in primal.items():
+            if name == "fusion" and self.rho is not None:
+                continue
+            factor = math.sqrt((_PRIMAL_BIAS * lag + 1e-30) / (dual + 1e-30))
+            if name in plan.nonconvex and stalled and factor > 0.3:
+                # A prox that jumps is cycling. A stiffer split narrows the jump, for good.
+                rhos[name] = plan.bounded(name, 2 * rhos[name])
+                plan.limits[name] = (rhos[name], plan.limits[name][1])
+            elif not 0.5 < factor < 2:
+                rhos[name] = plan.bounded(name, rhos[name] * min(max(factor, 0.25), 4))
+        if rhos == plan.rhos:
+            return False
+        memory.variables.rescale(plan.rhos, rhos)
+        memory.plan = plan.with_rhos(rhos)
+        memory.steps, memory.anderson = steps_for(memory.plan, memory.variables), Anderson()
+        return True
+
+
+def _residuals(memory: _Memory) -> tuple[dict[str, float], float]:
+    """Each split's violated constraint, and the unbalanced force, relative to the scale."""
+    assert memory.outcome is not None
+    readings, plan = memory.outcome.readings(), memory.plan
+    scale = plan.scale
+    primal = {name: getattr(readings, name) / scale.eta for name in plan.splits}
+    primal["fusion"] = readings.fusion / scale.theta
+    if not plan.problem.loss.smooth and "loss" in primal:
+        # Missing a kink costs its full slope, however small the forces and so the objective.
+        floor = max(3e-3, 3e5 * torch.finfo(memory.variables.flat.dtype).eps)
+        primal["loss"] /= min(1.0, max(floor, 0.5 * readings.mean_force / scale.force))
+    net = worst(readings.force_on_theta * scale.theta / scale.eta, readings.force_on_rest)
+    return primal, net / max(readings.largest_force, 0.1 * scale.force) + 0 * readings.mean_force

@@ -1,0 +1,66 @@
+"""Reading the subgroups off a state."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fusiontorch._kernels import fused_labels
+from fusiontorch._problem import Problem
+from fusiontorch.splitting._base import State
+
+_COARSEST = 1e-2  # of the scale: a run that stopped early must not pass for one group
+
+
+def fuse(problem: Problem, state: State, accuracy: float) -> tuple[Tensor, Tensor]:
+    """Θ with its fused entries made exactly equal, and each row's label.
+
+    Rows fuse along edges whose ends agree to within the `accuracy` of the run.
+    """
+    rows, resolution = state.theta.flatten(1), _resolution(state, accuracy)
+    if state.exact:
+        return state.theta, _labels(problem, rows, resolution)
+    parts = _parts(problem, rows)
+    labels = [_labels(problem, part, resolution) for part in parts]
+    rows = torch.cat([_group_means(*pair) for pair in zip(parts, labels, strict=True)], dim=1)
+    return rows.reshape(state.theta.shape), (
+        labels[0] if len(labels) == 1 else _labels(problem, rows, 0.0)
+    )
+
+
+def has_gap_within(problem: Problem, state: State, accuracy: float, radius: float) -> bool:
+    """Whether some edge joins rows that have not fused but are closer than `radius`."""
+    return any(
+        _labels(problem, part, radius).max()
+        < _labels(problem, part, _resolution(state, accuracy)).max()
+        for part in _parts(problem, state.theta.flatten(1))
+    )
+
+
+def count_components(problem: Problem) -> int:
+    """The fewest groups that the graph allows."""
+    return int(_labels(problem, problem.y.new_zeros(problem.n, 1), 0.0).max()) + 1
+
+
+def _resolution(state: State, accuracy: float) -> float:
+    if state.exact:
+        return 0.0
+    rounding = 4 * torch.finfo(state.theta.dtype).eps * state.theta.abs().median().item()
+    return max(min(4 * accuracy, _COARSEST) * state.scale.theta, rounding)
+
+
+def _parts(problem: Problem, rows: Tensor) -> tuple[Tensor, ...]:
+    """The blocks of columns that fuse as one."""
+    return (rows,) if problem.fusion.grouping == "group" else rows.split(1, dim=1)
+
+
+def _labels(problem: Problem, rows: Tensor, resolution: float) -> Tensor:
+    edges = problem.graph._listed()[0]
+    listed: np.ndarray | None = None if edges is None else edges.numpy(force=True)
+    labels = fused_labels(rows.numpy(force=True), listed, resolution)
+    return torch.from_numpy(labels).to(rows.device)
+
+
+def _group_means(rows: Tensor, labels: Tensor) -> Tensor:
+    counts = torch.bincount(labels)
+    sums = rows.new_zeros(len(counts), rows.shape[1], dtype=torch.float64)
+    return (sums.index_add_(0, labels, rows.double()) / counts[:, None]).to(rows.dtype)[labels]

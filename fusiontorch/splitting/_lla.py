@@ -1,0 +1,96 @@
+"""Local linear approximation of concave penalties."""
+
+import torch
+from torch import Tensor
+
+from fusiontorch import penalties
+from fusiontorch._memory import require_room
+from fusiontorch._operator import replaced
+from fusiontorch._problem import Problem
+from fusiontorch.penalties._shape import shape_of
+from fusiontorch.penalties._surrogates import Tangent
+from fusiontorch.splitting._base import State, largest, movement, worst
+from fusiontorch.splitting._nested import Nested, NestedMemory, penalty_terms
+
+
+class LLA(Nested):
+    """Replaces each concave penalty by its tangent, a weighted L1 (Zou and Li, 2008).
+
+    The tangent lies above the penalty, so the objective falls to a stationary point.
+
+    Args:
+        inner: solves each convex stand-in. The default is ``ADMM()``.
+
+    Example:
+        >>> import fusiontorch as ft
+        >>> problem = ft.Problem([0.0, 0.2, 5.0, 5.2], fusion=ft.penalties.SCAD(lam=0.5))
+        >>> ft.Solver(LLA(ft.splitting.ADMM())).solve(problem).theta.ravel().round(decimals=4)
+        tensor([0.1000, 0.1000, 5.1000, 5.1000], dtype=torch.float64)
+    """
+
+    def objection(self, problem: Problem) -> str | None:
+        bent = _bent_terms(problem)
+        for name in bent:
+            penalty = getattr(problem, name)
+            shape = shape_of(penalty)
+            if shape.steep:
+                return f"the {name} penalty {penalty} has no finite slope at zero"
+            if not shape.concave:
+                return f"the {name} penalty {penalty} is not concave"
+        unknown = problem.y.new_empty(0, 1)
+        tangents = {name: Tangent(unknown, getattr(problem, name).grouping) for name in bent}
+        return self.inner.objection(replaced(problem, **tangents))
+
+    def forward(self, problem: Problem, state: State) -> State:
+        memory: NestedMemory = state.memory
+        tangents: dict[str, Tangent] = memory.notes
+        after, inner_residual = self._solve(replaced(problem, **tangents), state, memory)
+        memory.notes = {name: _tangent(problem, name, after) for name in tangents}
+        # Where Θ is not unique it can drift for ever, so settled slopes are convergence too.
+        changes = [_force_change(problem, name, tangents, after) for name in tangents]
+        settled = min(movement(problem, state, after), max(changes, default=0.0))
+        memory.residual = worst(inner_residual, settled)
+        return after
+
+    def _notes(self, problem: Problem, state: State) -> dict[str, Tangent]:
+        bent, width = _bent_terms(problem), problem.d * problem.q
+        if "fusion" in bent and state.memory is None:
+            # The old and the new slopes, their difference, and the inner scheme's duals.
+            arrays = 3 * (1 if problem.fusion.grouping == "group" else width) + width
+            require_room(problem.graph.n_edges, arrays * problem.y.element_size(), problem.y.device)
+        return {name: _tangent(problem, name, state) for name in bent}
+
+
+def _bent_terms(problem: Problem) -> list[str]:
+    return [name for name in penalty_terms(problem) if not shape_of(getattr(problem, name)).convex]
+
+
+def _force_change(problem: Problem, name: str, old: dict[str, Tangent], state: State) -> float:
+    """A bound on how much the new slopes change the force on any unknown, without units."""
+    change, scale = state.memory.notes[name].slopes - old[name].slopes, state.scale
+    if name == "sparsity":
+        change = change / problem.common.norm(dim=0).clamp_min(1e-30)[:, None]
+    size = largest(change)
+    if name == "fusion":
+        size = size * problem.graph.degree().max() * scale.theta / scale.eta
+    return size.item() / (0.1 * scale.force)
+
+
+def _tangent(problem: Problem, name: str, state: State) -> Tangent:
+    penalty: penalties.Penalty = getattr(problem, name)
+    if name == "fusion":
+        slopes = _edge_slopes(problem, state.theta)
+    else:
+        value = state.beta if name == "sparsity" else state.shift
+        slopes = penalty.slope(penalty._radius(value))  # type: ignore[arg-type]
+    return Tangent(slopes.clamp_min_(0), penalty.grouping)
+
+
+def _edge_slopes(problem: Problem, theta: Tensor) -> Tensor:
+    """The fusion penalty's slope on each edge: (m, 1), or (m, d·q) component-wise."""
+    fusion, graph, width = problem.fusion, problem.graph, problem.d * problem.q
+    columns = 1 if fusion.grouping == "group" else width
+    slopes = torch.empty(columns, graph.n_edges, dtype=theta.dtype, device=theta.device).T
+    for block, gaps in graph._differences(theta):
+        slopes[block] = fusion.slope(fusion._radius(gaps))
+    return slopes

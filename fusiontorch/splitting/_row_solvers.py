@@ -1,0 +1,118 @@
+"""Solvers for H = blockdiag(a_i·z_i z_iᵀ) + ρ·L ⊗ I_d, where L is the graph's Laplacian.
+
+Each takes and returns (n, d, r) in float64. H is singular where the data leave Θ undetermined,
+so each adds a small ridge. ADMM solves for increments, so the ridge does not move its answer.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from fusiontorch import graphs
+from fusiontorch._kernels.admm import RowFactor
+from fusiontorch._kernels.dispatch import to_array
+
+_DENSE_ALWAYS = 200  # unknowns below which a dense inverse beats any sparse factorisation
+_DENSE_SHARE = 0.1  # of all pairs, above which a sparse factor would fill in anyway
+
+
+def row_solver(graph: graphs.Graph, z: Tensor, a: Tensor, rho: float, ridge: float) -> "RowSolver":
+    """The fastest solver for this graph, given z (n, d) and a (n,)."""
+    if isinstance(graph, graphs.Complete):
+        return Woodbury(z, a, rho * graph.weight.item())
+    n, d = z.shape
+    blocks = a[:, None, None] * z[:, :, None] * z[:, None, :]  # (n, d, d)
+    diagonal = blocks.diagonal(dim1=1, dim2=2)
+    diagonal += rho * graph.degree().double()[:, None]
+    diagonal += ridge * (diagonal + 1e-3 * diagonal.median(0).values) + 1e-150
+    links = rho * graph.weights.double()
+    if n * d <= _DENSE_ALWAYS or graph.n_edges >= _DENSE_SHARE * n * n / 2:
+        return DenseInverse(blocks, graph.edges, links)
+    return SparseFactor(blocks, graph.edges, links)
+
+
+class Woodbury:
+    """All pairs: L = nI − 11ᵀ makes H block diagonal plus rank d, which solves in O(n)."""
+
+    def __init__(self, z: Tensor, a: Tensor, link: float) -> None:
+        self.total = link * len(z)
+        self.z = z[:, :, None]
+        # Block i inverts to (I − b_i·z_i z_iᵀ) / total.
+        self.bz = (a / (self.total + a * z.square().sum(1)))[:, None, None] * self.z
+        self.capacitance = balanced_inverse(self.bz[:, :, 0].T @ z, ridge=1e-14)
+
+    def __call__(self, g: Tensor) -> Tensor:
+        common = self.capacitance @ self._through_blocks(g).sum(0)
+        return self._through_blocks(g + common) / self.total
+
+    @property
+    def compiled(self) -> RowFactor:
+        return RowFactor(self.total, to_array(self.bz[:, :, 0]), to_array(self.capacitance))
+
+    def _through_blocks(self, g: Tensor) -> Tensor:
+        return g - self.bz * (self.z * g).sum(1, keepdim=True)
+
+
+class DenseInverse:
+    """Small or nearly complete graphs: one matrix product per solve."""
+
+    def __init__(self, blocks: Tensor, edges: Tensor, links: Tensor) -> None:
+        n, d, _ = blocks.shape
+        matrix = blocks.new_zeros(n, n, d, d)
+        heads, tails = edges.T
+        off_diagonal = -links[:, None, None] * torch.eye(d, dtype=links.dtype, device=links.device)
+        matrix[heads, tails] = matrix[tails, heads] = off_diagonal
+        matrix.diagonal().copy_(blocks.permute(1, 2, 0))
+        self.inverse = balanced_inverse(matrix.transpose(1, 2).reshape(n * d, n * d))
+
+    def __call__(self, g: Tensor) -> Tensor:
+        return (self.inverse @ g.flatten(0, 1)).reshape(g.shape)
+
+    @property
+    def compiled(self) -> RowFactor:
+        return RowFactor(inverse=to_array(self.inverse.T))  # symmetric, and stored by columns
+
+
+class SparseFactor:
+    """Sparse graphs: factorise once, and substitute at each iteration."""
+
+    def __init__(self, blocks: Tensor, edges: Tensor, links: Tensor) -> None:
+        n, d, _ = blocks.shape
+        upper = sparse.coo_array((links.numpy(force=True), edges.numpy(force=True).T), (n, n))
+        diagonal = sparse.bsr_array((blocks.numpy(force=True), np.arange(n), np.arange(n + 1)))
+        matrix = diagonal.tocsc() - sparse.kron(upper + upper.T, sparse.eye_array(d), "csc")
+        self.factor = splu(
+            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+
+    def __call__(self, g: Tensor) -> Tensor:
+        solved = self.factor.solve(g.flatten(0, 1).numpy(force=True))
+        return torch.from_numpy(solved).to(g.device).reshape(g.shape)
+
+    @cached_property
+    def compiled(self) -> RowFactor:
+        lower = self.factor.L
+        lower.setdiag(0)
+        lower.eliminate_zeros()
+        return RowFactor(
+            permutation=self.factor.perm_c.astype(np.uint32),
+            pivots=self.factor.U.diagonal(),
+            starts=lower.indptr.astype(np.int64),
+            rows=lower.indices.astype(np.uint32),
+            values=lower.data,
+        )
+
+
+RowSolver = Woodbury | DenseInverse | SparseFactor
+
+
+def balanced_inverse(matrix: Tensor, ridge: float = 0.0) -> Tensor:
+    """The inverse of a positive definite matrix, with `ridge` relative to its diagonal."""
+    units = matrix.diagonal().clamp_min(1e-300).rsqrt()
+    balanced = matrix * units * units[:, None]
+    balanced.diagonal().fill_(1 + ridge)
+    return torch.cholesky_inverse(torch.linalg.cholesky_ex(balanced).L) * units * units[:, None]
