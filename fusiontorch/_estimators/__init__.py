@@ -1,0 +1,5 @@
+"""The scikit-learn layer."""
+
+from fusiontorch._estimators.subgroup_regressor import SubgroupRegressor
+
+__all__ = ["SubgroupRegressor"]

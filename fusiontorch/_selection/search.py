@@ -1,0 +1,125 @@
+"""Refining the paths' partitions into mixtures, and choosing among them."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiontorch._path import Path
+from fusiontorch._selection import rivals, seeds, valleys
+from fusiontorch._selection.criteria import bic
+from fusiontorch._selection.mixture import Mixture, refine
+from fusiontorch._selection.options import elaborate
+from fusiontorch._selection.sample import SMALLEST_GROUP, Sample
+
+_MAX_GROUPS = 15
+_FINALISTS = 3  # plain mixtures that go on to try the optional features
+_WEAK, _NOTABLE = 8.0, 10.0  # differences in the criterion
+_PLAIN_VALLEY = 2.5  # a z-score that no flat-topped noise produces
+
+
+class Candidate(NamedTuple):
+    """A refined mixture, and the path from which it grew."""
+
+    mixture: Mixture
+    path: Path
+    bic: float
+    valley: float  # the z-score of its shallowest valley
+    smallest: int  # the fewest rows that any group wins
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return self.mixture.n_groups
+
+
+def refined_candidates(
+    whole: Sample, sample: Sample, paths: list[Path], n_groups: int | None
+) -> list[Candidate]:
+    """The distinct mixtures that grow from the paths, best first; with `n_groups`, of that size.
+
+    The paths ran on `whole`, and `sample` is its `for_search` form.
+    """
+    most = _most_groups(sample) if n_groups is None else n_groups + (n_groups > 1)
+    pool, pooled = _Pool(sample), np.zeros(sample.x.shape[1])
+    pool.add((seeds.evenly_spread(sample, pooled, k) for k in range(1, min(3, most) + 1)), paths[0])
+    for path in paths:
+        pool.add(seeds.seeds_on(whole, path, most).values(), path)
+        if n_groups is not None:
+            slopes = path[0].beta.numpy(force=True).ravel()
+            pool.add([seeds.evenly_spread(sample, slopes, n_groups)], path)
+    while leader := pool.next_leader():
+        nearby = seeds.neighbours(sample, leader.mixture)
+        pool.add((seed for seed in nearby if seed.n_groups <= most), leader.path)
+
+    eligible = [c for c in pool.ranked() if n_groups in (None, c.n_groups)]
+    fewest = SMALLEST_GROUP if n_groups is None else 1
+    several = [c for c in eligible if c.n_groups > 1 and c.smallest >= fewest]
+    # Groups that differ in spread or in x may show their valley only once that is modelled.
+    finalists = several[:1] + [c for c in several[1:] if c.valley > -math.inf][: _FINALISTS - 1]
+    for candidate in [c for c in eligible if c.n_groups == 1] + finalists:
+        richer = elaborate(sample, candidate.mixture)[1:]
+        eligible += [_assess(sample, mixture, candidate.path) for mixture in richer]
+    return sorted(eligible, key=lambda c: c.bic)
+
+
+def choose(sample: Sample, candidates: list[Candidate]) -> tuple[Candidate, str]:
+    """The best candidate that is really grouped, and what the user should know about the choice."""
+    single = next(c for c in candidates if c.n_groups == 1)
+    needed = valleys.required_evidence(sample)
+    best = next(c for c in candidates if c.smallest >= SMALLEST_GROUP and c.valley >= needed)
+    if best is not single:
+        if best.valley < _PLAIN_VALLEY and rivals.flat_top_bic(sample) < best.bic:
+            return single, f"flat-topped noise fits better than {best.n_groups} groups"
+        if rivals.curve_explains(sample, best.mixture):
+            return single, f"a smooth curve in X fits better than {best.n_groups} groups"
+        if single.bic < best.bic + _WEAK:
+            return best, "the evidence for subgroups is weak; one group fits almost as well"
+    top = candidates[0]
+    if top.n_groups > best.n_groups and top.bic < best.bic - _NOTABLE:
+        return (
+            best,
+            f"{top.n_groups} groups score better, but the data do not thin out between them",
+        )
+    return best, ""
+
+
+def _assess(sample: Sample, mixture: Mixture, path: Path) -> Candidate:
+    labels = mixture.posterior(sample.x, sample.y).argmax(1)
+    smallest = int(np.bincount(labels, minlength=mixture.n_groups).min())
+    valley = valleys.shallowest_valley(sample, mixture)
+    return Candidate(mixture, path, bic(sample, mixture), valley, smallest)
+
+
+def _most_groups(sample: Sample) -> int:
+    """Each group needs a few rows of its own, beyond those that the slopes can fit exactly."""
+    spare = sample.n - 2 * sample.x.shape[1]
+    return max(1, min(_MAX_GROUPS, int(spare // 3), math.isqrt(sample.n)))
+
+
+class _Pool:
+    """Refined mixtures, without repeats."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.candidates: list[Candidate] = []
+        self.explored: set[int] = set()
+
+    def add(self, unrefined: Iterable[Mixture], path: Path) -> None:
+        for seed in unrefined:
+            fit = refine(self.sample, seed)
+            peers = (c.mixture for c in self.candidates if c.n_groups == fit.n_groups)
+            if all(abs(peer.log_likelihood - fit.log_likelihood) > 0.05 for peer in peers):
+                self.candidates.append(_assess(self.sample, fit, path))
+
+    def ranked(self) -> list[Candidate]:
+        return sorted(self.candidates, key=lambda c: c.bic)
+
+    def next_leader(self) -> Candidate | None:
+        """One of the two best with valleys whose neighbours have not been tried."""
+        for candidate in [c for c in self.ranked() if c.valley > -math.inf][:2]:
+            if id(candidate) not in self.explored:
+                self.explored.add(id(candidate))
+                return candidate
+        return None

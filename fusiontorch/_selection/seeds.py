@@ -1,0 +1,84 @@
+"""Turning the partitions on a path into mixtures to refine."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from sklearn.cluster import KMeans
+
+from fusiontorch._path import Path
+from fusiontorch._selection.mixture import Mixture
+from fusiontorch._selection.sample import Sample
+
+_TINY_SHARE = 0.03
+_MIN_COVERAGE = 0.7  # of the rows, by groups that are not tiny
+
+
+def seeds_on(sample: Sample, path: Path, max_groups: int) -> dict[int, Mixture]:
+    """For each number of sizeable groups on the path, the partition that covers the most rows.
+
+    Rows in tiny groups count as unassigned: in the tails they are outliers, not subgroups.
+    """
+    smallest = max(2, _TINY_SHARE * sample.n)
+    best: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}
+    for solution in path:
+        labels = solution.labels.numpy(force=True)
+        sizes = np.bincount(labels)
+        kept = np.flatnonzero(sizes >= smallest)
+        covered, count = sizes[kept].sum(), len(kept)
+        enough = covered >= _MIN_COVERAGE * sample.n and 2 <= count <= max_groups
+        if enough and (count not in best or covered > best[count][0]):
+            best[count] = covered, labels[:, None] == kept, solution.beta.numpy(force=True).ravel()
+    return {count: _around(sample, *found[1:]) for count, found in best.items()}
+
+
+def neighbours(sample: Sample, mixture: Mixture) -> Iterator[Mixture]:
+    """Seeds with one group fewer and one more: a path can step over the right number."""
+    slopes, centres = mixture.parameters.slopes, mixture.parameters.centres
+    residual = sample.y - sample.x @ slopes
+    count = mixture.n_groups
+    posterior = mixture.posterior(sample.x, sample.y)
+    sizes = posterior.sum(0) + 1e-3
+    if count > 2:
+        order = np.argsort(centres)
+        centres, sizes = centres[order], sizes[order]
+        cost = np.diff(centres) ** 2 / (1 / sizes[:-1] + 1 / sizes[1:])
+        k = int(cost.argmin())
+        merged = np.average(centres[k : k + 2], weights=sizes[k : k + 2])
+        fewer = np.r_[centres[:k], merged, centres[k + 2 :]]
+        yield Mixture.around(
+            sample, slopes, fewer, np.r_[sizes[:k], sizes[k : k + 2].sum(), sizes[k + 2 :]]
+        )
+    yield evenly_spread(sample, slopes, count + 1)
+    # A group too small for the path shows as the rows that the others explain worst.
+    gaps = np.abs(residual[:, None] - centres).min(1)
+    worst = np.sort(residual[np.argsort(gaps)[-max(3, round(_TINY_SHARE * sample.n)) :]])
+    half = len(worst) // 2
+    densest = int((worst[half:] - worst[: len(worst) - half]).argmin()) + half // 2
+    if np.abs(worst[densest] - centres).min() > 4 * mixture.scales.max():
+        yield Mixture.around(sample, slopes, np.r_[centres, worst[densest]], np.r_[sizes, half])
+
+
+def evenly_spread(sample: Sample, slopes: np.ndarray, count: int) -> Mixture:
+    """The seed whose groups are equal slices of the residuals."""
+    centres = np.quantile(sample.y - sample.x @ slopes, (np.arange(count) + 0.5) / count)
+    return Mixture.around(sample, slopes, centres, np.ones(count))
+
+
+def nearest_centres(sample: Sample, count: int) -> Mixture:
+    """Groups by k-means on the pooled residuals, as a mixture that gives each row the nearest."""
+    distinct = len(np.unique(sample.y))
+    if distinct < count:
+        raise ValueError(
+            f"n_groups={count} is too many: after the covariates, y takes only {distinct} distinct "
+            "value(s). Lower n_groups, or leave it out."
+        )
+    centres = KMeans(count, n_init=5, random_state=0).fit(sample.y[:, None]).cluster_centers_
+    slopes = np.zeros(sample.x.shape[1])
+    return Mixture.around(sample, slopes, np.sort(centres.ravel()), np.ones(count))
+
+
+def _around(sample: Sample, members: np.ndarray, slopes: np.ndarray) -> Mixture:
+    """Fusion shrinks the groups towards each other, so their centres are estimated afresh."""
+    residual = sample.y - sample.x @ slopes
+    centres = np.array([np.median(residual[member]) for member in members.T])
+    return Mixture.around(sample, slopes, centres, members.sum(0))

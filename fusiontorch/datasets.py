@@ -1,0 +1,106 @@
+"""Simulation designs from the literature, each with its true labels and its Bayes rule."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from fusiontorch._checks import as_count
+
+__all__ = ["Simulation", "covariate_groups", "equal_groups", "one_group"]
+
+_ACTIVE = 5  # covariates with coefficient 1; any others have 0
+
+# Each noise is a mixture, as (share, distribution) pairs.
+_NOISES = {
+    "normal": [(1.0, stats.norm(scale=0.5))],
+    "t2": [(1.0, stats.t(2, scale=0.5))],
+    "t3": [(1.0, stats.t(3, scale=0.5))],
+    "t5": [(1.0, stats.t(5, scale=0.5))],
+    "contaminated": [(0.95, stats.norm(scale=0.5)), (0.05, stats.norm(scale=5.0))],
+    "exponential": [(1.0, stats.expon(scale=0.5))],
+    "lognormal": [(1.0, stats.lognorm(0.75, scale=0.5))],
+    "uniform": [(1.0, stats.uniform(-1.0, 2.0))],
+    "heteroscedastic": [(1.0, stats.norm())],  # times Φ(x₁)
+}
+
+
+class Simulation(NamedTuple):
+    """One simulated data set.
+
+    Attributes:
+        X: the covariates, (n, p). The first five have coefficient 1 and the rest 0.
+        y: the response, (n,).
+        labels: each row's true group.
+        bayes_labels: each row's likeliest group under the true model. No method beats these on
+            average.
+    """
+
+    X: np.ndarray
+    y: np.ndarray
+    labels: np.ndarray
+    bayes_labels: np.ndarray
+
+
+def equal_groups(
+    n: int = 200, p: int = 5, *, n_groups: int = 2, noise: str = "t5", random_state: Any = None
+) -> Simulation:
+    """Equally likely intercepts, 2 apart and centred on 0 (Cheng, Feng and Wu, 2022).
+
+    `noise` is "normal", "t2", "t3", "t5" or "exponential", each times 0.5; "contaminated",
+    0.95·N(0, 0.5²) + 0.05·N(0, 5²); "lognormal", 0.5·exp(N(0, 0.75²)); "uniform" on ±1; or
+    "heteroscedastic", Φ(x₁)·N(0, 1). `random_state` is a seed or a NumPy generator.
+
+    Example:
+        >>> equal_groups(400, n_groups=3, random_state=0).X.shape
+        (400, 5)
+    """
+    rng, x = _covariates(n, p, random_state)
+    count = as_count("n_groups", n_groups)
+    return _simulate(rng, x, np.full((n, count), 1 / count), noise)
+
+
+def covariate_groups(
+    n: int = 100, *, noise: str = "normal", random_state: Any = None
+) -> Simulation:
+    """Intercepts ±1 whose odds depend on covariates (Zhang, Wang and Zhu, 2019, example 1).
+
+    The log-odds of +1 are −0.5·x₁ − 0.5·x₆. The Bayes rule knows x₆, which is not among the five
+    columns of X. The other arguments are those of `equal_groups`.
+    """
+    rng, x = _covariates(n, _ACTIVE, random_state)
+    upper = special.expit(-0.5 * x[:, 0] - 0.5 * rng.standard_normal(n))
+    return _simulate(rng, x, np.column_stack([1 - upper, upper]), noise)
+
+
+def one_group(
+    n: int = 400, p: int = 5, *, noise: str = "normal", curve: float = 0.0, random_state: Any = None
+) -> Simulation:
+    """No subgroups. `curve`·x₁² is added to y, for a linear model to overlook.
+
+    The other arguments are those of `equal_groups`.
+    """
+    data = equal_groups(n, p, n_groups=1, noise=noise, random_state=random_state)
+    return data._replace(y=data.y + curve * data.X[:, 0] ** 2)
+
+
+def _covariates(n: int, p: int, random_state: Any) -> tuple[np.random.Generator, np.ndarray]:
+    rng = np.random.default_rng(random_state)
+    return rng, rng.standard_normal((as_count("n", n), as_count("p", p)))
+
+
+def _simulate(
+    rng: np.random.Generator, x: np.ndarray, shares: np.ndarray, noise: str
+) -> Simulation:
+    if noise not in _NOISES:
+        raise ValueError(f"noise must be one of {', '.join(map(repr, _NOISES))}; got {noise!r}.")
+    (n, count), parts = shares.shape, _NOISES[noise]
+    intercepts = 2.0 * np.arange(count) - (count - 1)
+    labels = (rng.random((n, 1)) > shares.cumsum(1)[:, :-1]).sum(1)
+    draws = [law.rvs(n, random_state=rng) for _, law in parts]
+    errors = np.choose(rng.choice(len(parts), n, p=[share for share, _ in parts]), draws)
+    spread = special.ndtr(x[:, 0]) if noise == "heteroscedastic" else np.ones(n)
+    rest = intercepts[labels] + spread * errors
+    gaps = (rest[:, None] - intercepts) / spread[:, None]  # (n, groups)
+    density = sum(share * law.pdf(gaps) for share, law in parts)
+    return Simulation(x, rest + x[:, :_ACTIVE].sum(1), labels, (shares * density).argmax(1))

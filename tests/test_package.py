@@ -1,0 +1,78 @@
+"""The command, the examples, the docs' code, and what a fresh process loads and compiles."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib.image import imread
+from typer.testing import CliRunner
+
+from fusiontorch._cli import app
+
+ROOT = Path(__file__).parent.parent
+
+
+def python(code, **environment):
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_demo_tells_the_story_and_saves_the_figure(tmp_path):
+    result = CliRunner().invoke(app, ["demo", "--figure", str(tmp_path / "figure.png")])
+    assert result.exit_code == 0
+    assert re.search(r"Pooled.*falls with body mass, -1\.16", result.stdout)
+    assert re.search(r"Within 2 subgroups.*rises with body mass, \+1\.", result.stdout)
+    assert imread(tmp_path / "figure.png").std() > 0.05
+
+
+@pytest.mark.parametrize("figure", ["missing/figure.png", "figure.docx"])
+def test_demo_refuses_a_bad_path(tmp_path, figure):
+    result = CliRunner().invoke(app, ["demo", "--figure", str(tmp_path / figure)])
+    assert result.exit_code == 2
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_needs_no_torch():
+    code = "import sys; from fusiontorch._cli import app; app(['--help'], standalone_mode=False)"
+    out = python(f"{code}; print('torch' in sys.modules)")
+    assert "demo" in out
+    assert out.endswith("False\n")
+
+
+def test_a_second_process_compiles_nothing():
+    code = """
+import sys
+from numba.core import event
+import fusiontorch as ft
+data = ft.datasets.equal_groups(60, random_state=0)
+with event.install_recorder("numba:compile") as compiled:
+    ft.Solver().path(ft.Problem(data.y, data.X), n_lams=5)
+    ft.Solver().solve(ft.Problem(data.X, fusion=ft.penalties.SCAD(0.5)))
+    heavy = sorted({"pandas", "matplotlib", "sklearn", "triton"} & set(sys.modules))
+    ft.SubgroupRegressor().fit(data.X, data.y)
+print(len(compiled.buffer), heavy)
+"""
+    python(code)
+    assert python(code) == "0 []\n"
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example_runs(example, capsys):
+    runpy.run_path(str(example), run_name="__main__")
+    assert capsys.readouterr().out
+
+
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_code_in_the_docs_runs(page):
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
