@@ -14,7 +14,7 @@ from fusiontorch._selection.sample import Sample
 # in small samples, which the accuracy benchmark measures on both sides.
 _GROUPED_CHARGE, _GROUP_CHARGE, _OPTION_CHARGE = -2.0, 2.0, 3.0
 # Laplace's approximation misses how far many slopes can bend few rows into clumps.
-_CROWDING_CHARGE = 200.0
+_CROWDING_CHARGE = 90.0
 
 
 def bic(sample: Sample, mixture: Mixture) -> float:
@@ -42,7 +42,7 @@ def bic(sample: Sample, mixture: Mixture) -> float:
     n, p = sample.x.shape
     charges = (
         _GROUPED_CHARGE * (count > 1)
-        + _CROWDING_CHARGE * (count - 1) * (p / max(n - p, 1)) ** 2
+        + _CROWDING_CHARGE * (count - 1) * math.sqrt(p) * (p / max(n - p, 1)) ** 2
         + _GROUP_CHARGE * max(count - 2, 0)
         + _OPTION_CHARGE * (mixture.skewed + mixture.own_spreads)
         + 2 * picked_columns * math.log(max(2, p))

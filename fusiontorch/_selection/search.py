@@ -45,7 +45,13 @@ def refined_candidates(
     pool, pooled = _Pool(sample), np.zeros(sample.x.shape[1])
     pool.add((seeds.evenly_spread(sample, pooled, k) for k in range(1, min(3, most) + 1)), paths[0])
     for path in paths:
-        pool.add(seeds.seeds_on(whole, path, most).values(), path)
+        on_path = seeds.seeds_on(whole, path, most)
+        pool.add(on_path.values(), path)
+        for count in sorted(on_path)[:_FINALISTS]:
+            pool.add(seeds.gated(sample, on_path[count]), path)
+        if path is not paths[0] and most > 1:
+            halves = seeds.evenly_spread(sample, path[0].beta.numpy(force=True).ravel(), 2)
+            pool.add(seeds.gated(sample, halves), path)
         if n_groups is not None:
             slopes = path[0].beta.numpy(force=True).ravel()
             pool.add([seeds.evenly_spread(sample, slopes, n_groups)], path)
@@ -58,7 +64,10 @@ def refined_candidates(
     several = [c for c in eligible if c.n_groups > 1 and c.smallest >= fewest]
     # Groups that differ in spread or in x may show their valley only once that is modelled.
     finalists = several[:1] + [c for c in several[1:] if c.valley > -math.inf][: _FINALISTS - 1]
-    for candidate in [c for c in eligible if c.n_groups == 1] + finalists:
+    # Skewed groups with plain valleys score badly until their skew is modelled.
+    plain = [c for c in several if c.valley > _PLAIN_VALLEY][:_FINALISTS]
+    single = [c for c in eligible if c.n_groups == 1]
+    for candidate in {id(c): c for c in single + finalists + plain}.values():
         richer = elaborate(sample, candidate.mixture)[1:]
         eligible += [_assess(sample, mixture, candidate.path) for mixture in richer]
     return sorted(eligible, key=lambda c: c.bic)

@@ -1,14 +1,17 @@
 """Turning the partitions on a path into mixtures to refine."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from sklearn.cluster import KMeans
 
 from fusiontorch._path import Path
 from fusiontorch._selection.mixture import Mixture
+from fusiontorch._selection.options import most_related
 from fusiontorch._selection.sample import Sample
 
+_PLAINLY = 4.0  # a z-score
 _TINY_SHARE = 0.03
 _MIN_COVERAGE = 0.7  # of the rows, by groups that are not tiny
 
@@ -56,6 +59,25 @@ def neighbours(sample: Sample, mixture: Mixture) -> Iterator[Mixture]:
     densest = int((worst[half:] - worst[: len(worst) - half]).argmin()) + half // 2
     if np.abs(worst[densest] - centres).min() > 4 * mixture.scales.max():
         yield Mixture.around(sample, slopes, np.r_[centres, worst[densest]], np.r_[sizes, half])
+
+
+def gated(sample: Sample, seed: Mixture) -> Iterator[Mixture]:
+    """The seed with shares that follow a column, if its groups plainly differ in one.
+
+    With constant shares, refinement can slide from such groups back to the pooled slope.
+    """
+    posterior = seed.posterior(sample.x, sample.y) + 1e-9
+    column = most_related(sample, posterior, used=(), needed=_PLAINLY)
+    if column is None:
+        return
+    x = sample.x[:, column]
+    means = x @ posterior / posterior.sum(0)
+    variance = max(np.mean((posterior * (x[:, None] - means) ** 2).sum(1)), 0.1)
+    # The logistic model that linear discriminant analysis implies.
+    gate, odds = means / variance, seed.parameters.odds - means**2 / (2 * variance)
+    yield replace(
+        seed.changed(gate=(gate - gate[0])[:, None], odds=odds - odds[0]), gating=(column,)
+    )
 
 
 def evenly_spread(sample: Sample, slopes: np.ndarray, count: int) -> Mixture:

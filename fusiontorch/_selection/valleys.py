@@ -11,6 +11,7 @@ import numpy as np
 from fusiontorch._selection.mixture import Mixture
 from fusiontorch._selection.sample import Sample
 
+_PER_VALLEY = 0.4
 _WINDOW = 0.8  # of the distance from the dip to the nearer peak
 
 
@@ -46,7 +47,8 @@ def shallowest_valley(sample: Sample, mixture: Mixture) -> float:
         for peak in peaks:
             excess = _window(residual, peak, width) - near_dip
             score = min(score, excess.sum() / np.sqrt(excess @ excess + 1e-12))
-    return float(score)
+    # The least of several valleys is low by chance, however real they all are.
+    return float(score + _PER_VALLEY * np.log(max(1, mixture.n_groups - 1)))
 
 
 def _density(mixture: Mixture, shares: np.ndarray, points: np.ndarray) -> np.ndarray:
