@@ -7,7 +7,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fusiontorch import datasets, graphs, losses, penalties, splitting
+    from fusiontorch import datasets, graphs, losses, penalties, splitting, testing
     from fusiontorch._errors import ProblemTooLargeError, UnsupportedProblemError
     from fusiontorch._estimators import SubgroupRegressor
     from fusiontorch._path import Path
@@ -33,6 +33,7 @@ __all__ = [
     "losses",
     "penalties",
     "splitting",
+    "testing",
 ]
 
 _HOMES = {

@@ -63,7 +63,7 @@ class Operator(nn.Module):
         if isinstance(value, nn.Parameter):
             super().__setattr__(name, value)
         elif isinstance(value, Tensor) and value.is_floating_point():
-            self.register_buffer(name, value.reshape(()))
+            self.register_buffer(name, value.reshape(()) if value.ndim else value)
         else:
             self.register_buffer(name, torch.tensor(number, dtype=torch.float64, device="cpu"))
 

@@ -79,6 +79,7 @@ class Grid:
         self.rows = start.theta.flatten(1).double()
         steep = shape_of(problem.fusion._at(1.0)).steep
         self.break_even = BreakEven(problem, "fusion", start) if steep else None
+        self.reaches_all = True
         self.degree = problem.graph.degree().mean().item()
         self.force = start.scale.force * start.scale.eta / start.scale.theta  # on a row of Θ
 
@@ -88,13 +89,13 @@ class Grid:
             yield 1.0
             return
         top = self._top()
-        if self.problem.loss.smooth:
+        if self.problem.loss._is_smooth(self.problem.y):
             bottom = min(self._first_fusions(), top / 100)
         else:
             bottom = min(self._first_movement(), top / 4)
         ratio = (top / bottom) ** (1 / (self.count - 1))
         yield from (bottom * ratio**k for k in range(self.count))
-        for _ in range(_EXTRA_STEPS):
+        for _ in range(_EXTRA_STEPS if self.reaches_all else 0):
             top, ratio = top * ratio, min(1.03 * ratio**1.15, 4.0)
             yield top
 
@@ -135,6 +136,7 @@ class Grid:
             if not distances.any():
                 raise ValueError(f"No λ makes {self.problem.fusion} fuse rows. Pass lams.")
             # λ does not extend the reach of a truncated penalty, so fuse all that it can reach.
+            self.reaches_all = False
             return self._pulling(force * self.problem.n, distances.new_zeros(1))
         for _ in range(12):
             middle = (low + high) / 2

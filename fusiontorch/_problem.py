@@ -1,6 +1,6 @@
 """The objective that every fusion method is a case of."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -80,7 +80,7 @@ class Problem(nn.Module):
         self.fusion = penalties.MCP(1.0) if fusion is None else fusion
         self.graph = self._own_graph(graph)
         self.sparsity, self.shift = sparsity, shift
-        self.loss.check_response(self.y)
+        self._require_valid_loss()
         self._require_identified(common, varying)
 
     @property
@@ -131,6 +131,23 @@ class Problem(nn.Module):
                 total = total + penalty(value).sum()
         return total
 
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As for any module, with a clear error for a GPU that is not there."""
+        for target in (*args, kwargs.get("device")):
+            if isinstance(target, str | torch.device):
+                _checks.as_device(target)
+        return super().to(*args, **kwargs)
+
+    def cuda(self, device: int | torch.device | None = None) -> Self:
+        """Move the problem to a GPU."""
+        return self.to(
+            device
+            if isinstance(device, torch.device)
+            else "cuda"
+            if device is None
+            else f"cuda:{device}"
+        )
+
     def extra_repr(self) -> str:
         return f"n={self.n}, q={self.q}, p={self.p}, d={self.d}, dtype={self.y.dtype}"
 
@@ -147,7 +164,20 @@ class Problem(nn.Module):
         if graph is not None and graph.n != self.n:
             raise ValueError(f"graph has {graph.n} rows but y has {self.n}.")
         # Moving a copy leaves the caller's graph where it was.
-        return (graphs.Complete(self.n) if graph is None else replaced(graph)).to(self.y)
+        return (graphs.Complete(self.n) if graph is None else replaced(graph)).to(
+            self.y.device, self.y.dtype
+        )
+
+    @torch.no_grad()
+    def _require_valid_loss(self) -> None:
+        self.loss.check_response(self.y)
+        rows = self.y[:3]
+        shape = tuple(self.loss(torch.zeros_like(rows), rows).shape)
+        if shape != (len(rows),):
+            raise ValueError(
+                f"loss must return one value per row, but {self.loss} maps {tuple(rows.shape)} "
+                f"to {shape}. Sum over the last axis."
+            )
 
     def _require_identified(self, common: Any, varying: Any) -> None:
         design = self.varying

@@ -1,5 +1,7 @@
 """One interface to the prox and the sweep, which picks the fastest backend for the tensors."""
 
+import functools
+import importlib.util
 import threading
 from collections.abc import Callable
 from types import ModuleType
@@ -17,16 +19,28 @@ _threads = threading.local()  # Numba keeps its thread count per calling thread
 
 def backend_for(tensor: Tensor) -> ModuleType:
     """The module whose kernels serve `tensor`."""
-    if tensor.device.type == "cpu" and tensor.dtype in (torch.float32, torch.float64):
-        return cpu
-    return reference
+    if tensor.dtype not in (torch.float32, torch.float64):
+        return reference
+    if tensor.device.type == "cuda":
+        return _triton_kernels() or reference
+    return cpu if tensor.device.type == "cpu" else reference
+
+
+@functools.cache
+def _triton_kernels() -> ModuleType | None:
+    if importlib.util.find_spec("triton") is None:
+        return None
+    from fusiontorch._kernels import cuda
+
+    return cuda
 
 
 def prox(x: Tensor, table: Tensor, step: Tensor) -> Tensor:
     """The group prox of each row of x (rows, k), with step (rows,), for a table of pieces."""
     tracked = torch.is_grad_enabled() and any(t.requires_grad for t in (x, table, step))
-    if tracked or backend_for(x) is reference:
-        return reference.prox(x, table.to(x), step)
+    backend = reference if tracked else backend_for(x)
+    if backend is not cpu:
+        return backend.prox(x, table.to(x), step)
     out = torch.empty(x.shape, dtype=x.dtype, device=x.device)
     follow_torch_threads()
     cpu.prox(to_array(x), to_array(table.double()), to_array(step), out.numpy())
@@ -63,11 +77,15 @@ class Sweep:
             self.cpu_arguments = self._pack(like, rule)
         elif isinstance(rule, Tensor):
             self.rule = rule.to(like)
+            if self.backend is not reference:
+                self.device_arguments = self._pack_for_device(like, rule)
 
     def __call__(self, theta: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """Update dual (k, m) in place from theta (k, n); return the scatter and the change."""
         if self.backend is reference or not dual.shape[1]:
             return reference.sweep(theta, dual, self.edges, self.weights, self._shrink)
+        if self.backend is not cpu:
+            return self.backend.sweep(theta, dual, self.edges, self.weights, *self.device_arguments)
         values, chunks = to_array(theta), len(self.cpu_arguments[-1]) - 1
         scatters = np.zeros((chunks, *values.shape), values.dtype)
         worsts = np.empty(chunks, values.dtype)
@@ -81,6 +99,12 @@ class Sweep:
         if self.rule.ndim == 1:
             return (radius - self.step * self.rule[block]).clamp_min(0)
         return reference.prox_radius(self.rule, radius, self.step)
+
+    def _pack_for_device(self, like: Tensor, rule: Tensor) -> tuple[Tensor, int]:
+        if rule.ndim == 1:
+            return (self.step * rule).to(like).contiguous(), 0
+        segments = leftover_segments(to_array(rule.double()), self.step)
+        return like.new_tensor(segments), len(segments) // 3
 
     def _pack(self, like: Tensor, rule: Tensor) -> tuple:
         n, real = like.shape[1], to_array(like).dtype.type

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._checks import as_tensor
+from fusiontorch._memory import require_room
 from fusiontorch.graphs._base import Graph
 
 
@@ -37,6 +38,12 @@ def from_edges(n: int, edges: Any, weights: Any = None) -> EdgeList:
         ([[0, 1], [1, 2]], [1.5, 2.0])
     """
     return EdgeList(n, edges, weights)
+
+
+def all_pairs(n: int) -> Tensor:
+    """Every pair as an edge, (m, 2) on the CPU, if there is room for a weighted graph of them."""
+    require_room(n * (n - 1) // 2, 128, torch.device("cpu"))
+    return torch.triu_indices(n, n, 1, device="cpu").T
 
 
 def _as_pairs(n: int, edges: Any) -> Tensor:

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from torch import Tensor
 
 from fusiontorch._checks import as_count, as_matrix
 from fusiontorch._memory import require_room
 from fusiontorch._operator import NON_NEGATIVE
 from fusiontorch.graphs._edge_list import EdgeList
+from fusiontorch.graphs._gaussian import gaussian_weights
 
 
 def knn(points: Any, k: int = 10, phi: float = 0.0, *, connected: bool = False) -> EdgeList:
@@ -43,13 +43,6 @@ def knn(points: Any, k: int = 10, phi: float = 0.0, *, connected: bool = False) 
         edges = np.concatenate([edges, bridges])
     pairs = EdgeList(n, edges).edges.to(tensor.device)
     return EdgeList(n, pairs, gaussian_weights(tensor, pairs, phi))
-
-
-def gaussian_weights(points: Tensor, edges: Tensor, phi: float) -> Tensor:
-    """exp(−φ·distance²) along each edge, kept above zero so that no edge silently vanishes."""
-    squared = sum((column[edges[:, 0]] - column[edges[:, 1]]).square() for column in points.T)
-    weights = torch.exp(-phi * torch.as_tensor(squared))
-    return weights.clamp_min(torch.finfo(weights.dtype).tiny ** 0.5)
 
 
 def _bridges(cloud: np.ndarray, edges: np.ndarray) -> np.ndarray:

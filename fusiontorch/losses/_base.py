@@ -8,7 +8,7 @@ from torch import Tensor
 from fusiontorch._checks import as_step
 from fusiontorch._operator import Operator
 from fusiontorch._search import derivative
-from fusiontorch.losses._numerical import numerical_prox
+from fusiontorch.losses._numerical import has_kink, numerical_prox
 
 
 class Clip(NamedTuple):
@@ -31,7 +31,7 @@ class Loss(Operator):
 
     Attributes:
         convex: True promises that the loss is convex in η.
-        smooth: False says that the gradient jumps, as at the kink of an absolute value.
+        smooth: whether the gradient is continuous. None has it probed numerically.
         max_curvature: a bound on the second derivative in η, or None if there is none.
 
     Example:
@@ -43,7 +43,7 @@ class Loss(Operator):
     """
 
     convex: ClassVar[bool] = False
-    smooth: ClassVar[bool] = True
+    smooth: ClassVar[bool | None] = None
     max_curvature: ClassVar[float | None] = None
 
     def __init_subclass__(cls) -> None:
@@ -92,9 +92,26 @@ class Loss(Operator):
             return y
         return self.prox(torch.zeros_like(y), y, 10.0)
 
+    def _is_smooth(self, y: Tensor) -> bool:
+        """Whether the gradient is continuous; if that is not declared, as probed once near y."""
+        if self.smooth is None and "_probed_smooth" not in vars(self):
+            rows = y[:: max(1, len(y) // 4)]
+            vars(self)["_probed_smooth"] = not has_kink(self.gradient, self._best_fit(rows), rows)
+        return vars(self)["_probed_smooth"] if self.smooth is None else self.smooth
+
     def _clip(self) -> Clip | None:
         """The loss in the form that the compiled loops evaluate themselves, if it has that form."""
         return None
 
 
-_DERIVED = ("convex", "max_curvature", "gradient", "prox", "weight", "_prox", "_best_fit", "_clip")
+_DERIVED = (
+    "convex",
+    "smooth",
+    "max_curvature",
+    "gradient",
+    "prox",
+    "weight",
+    "_prox",
+    "_best_fit",
+    "_clip",
+)

@@ -20,6 +20,7 @@ class Huber(RadialLoss):
 
     limits: ClassVar[dict[str, Interval]] = {"delta": POSITIVE}
     convex = True
+    smooth = True
     max_curvature = 1.0
     delta: Tensor
 

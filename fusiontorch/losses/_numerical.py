@@ -92,3 +92,28 @@ def _with_implicit_gradient(
         jacobian = torch.where(both, jacobian, torch.diag_embed(torch.ones_like(eta)))
     change = torch.where(smooth, mismatch, -y)
     return point - torch.linalg.solve_ex(jacobian, change - change.detach()).result
+
+
+@torch.no_grad()
+def has_kink(gradient: RowFunction, centre: Tensor, y: Tensor) -> bool:
+    """Whether the gradient jumps on a line through each row's `centre`.
+
+    The search zooms in on the sharpest change. A smooth change shrinks with the interval.
+    """
+    centre, y = centre.double(), y.double()
+    offsets = torch.logspace(-4, 4, 33, dtype=y.dtype, device=y.device)
+    ts = torch.cat([-offsets.flip(0), 1.1 * offsets])[:, None, None].expand(-1, len(y), 1)
+    fractions = torch.linspace(0, 1, 64, dtype=y.dtype, device=y.device)[:, None, None]
+
+    def jumps(ts: Tensor) -> Tensor:  # (..., points, n, 1) in, (..., points − 1, n, 1) out
+        points = centre + ts
+        slopes = gradient(points.flatten(0, -2), y.expand_as(points).flatten(0, -2))
+        return norm(slopes.view_as(points).diff(dim=-3)).nan_to_num(0, 0)
+
+    low, high, sizes = ts[:-1, None], ts[1:, None], []
+    for _ in range(4):
+        ts = low + fractions * (high - low)  # (intervals, points, n, 1)
+        size, at = jumps(ts).max(1, keepdim=True)
+        low, high = ts.gather(1, at), ts.gather(1, at + 1)
+        sizes.append(size)
+    return bool(((sizes[-1] > 0.5 * sizes[-2]) & (sizes[-1] > 1e-2 * sizes[0] + 1e-9)).any())

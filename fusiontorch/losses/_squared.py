@@ -15,6 +15,7 @@ class Squared(Loss):
     """
 
     convex = True
+    smooth = True
     max_curvature = 1.0
 
     def forward(self, eta: Tensor, y: Tensor) -> Tensor:

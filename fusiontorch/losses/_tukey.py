@@ -20,6 +20,7 @@ class Tukey(RadialLoss):
     """
 
     limits: ClassVar[dict[str, Interval]] = {"c": POSITIVE}
+    smooth = True
     max_curvature = 1.0
     c: Tensor
 

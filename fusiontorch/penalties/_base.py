@@ -107,6 +107,12 @@ class Penalty(Operator):
         vars(twin)["_fixed_table"] = twin._table()
         return twin
 
+    def _fixed_on(self, device: torch.device) -> Self:
+        """Such a copy with its table on `device`, so that iterations copy nothing there."""
+        twin, table = replaced(self), self._table()
+        vars(twin)["_fixed_table"] = None if table is None else table.to(device)
+        return twin
+
     def _radius(self, x: Tensor) -> Tensor:
         return reference.norm(x) if self.grouping == "group" else x.abs()
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 
@@ -26,6 +27,14 @@ class _Memory:
     checks: int = 0
     last_balance: int = 0
     residual_at_balance: float = math.inf
+
+
+class _Residuals(NamedTuple):
+    """Relative to the problem's scale."""
+
+    primal: dict[str, float]  # each split's violated constraint
+    dual: float  # the unbalanced force
+    overall: float  # what the tolerance applies to
 
 
 class ADMM(Scheme):
@@ -76,16 +85,14 @@ class ADMM(Scheme):
 
     def residual(self, problem: Problem, before: State, after: State) -> float:
         """The worst violation of the constraints or of the balance of forces."""
-        primal, dual = _residuals(after.memory)
-        return worst(dual, *primal.values())
+        return _residuals(after.memory).overall
 
     def run(self, problem: Problem, state: State, max_iter: int, tol: float) -> Progress:
         memory: _Memory = state.memory
         flat, count = memory.variables.flat, min(max_iter, self.check_every)
         origin = flat.clone() if self.rho is None and Anderson.affordable(len(flat)) else None
         state = self._iterate(state, count)
-        primal, dual = _residuals(memory)
-        residual = worst(dual, *primal.values())
+        primal, dual, residual = _residuals(memory)
         memory.checks += 1
         if not residual > tol or count == max_iter or self._balance(memory, primal, dual):
             return Progress(state, count, residual)
@@ -131,16 +138,18 @@ class ADMM(Scheme):
         return True
 
 
-def _residuals(memory: _Memory) -> tuple[dict[str, float], float]:
-    """Each split's violated constraint, and the unbalanced force, relative to the scale."""
+def _residuals(memory: _Memory) -> _Residuals:
     assert memory.outcome is not None
     readings, plan = memory.outcome.readings(), memory.plan
     scale = plan.scale
     primal = {name: getattr(readings, name) / scale.eta for name in plan.splits}
     primal["fusion"] = readings.fusion / scale.theta
-    if not plan.problem.loss.smooth and "loss" in primal:
+    share = 1.0
+    if not plan.problem.loss._is_smooth(plan.problem.y):
         # Missing a kink costs its full slope, however small the forces and so the objective.
         floor = max(3e-3, 3e5 * torch.finfo(memory.variables.flat.dtype).eps)
-        primal["loss"] /= min(1.0, max(floor, 0.5 * readings.mean_force / scale.force))
+        share = min(1.0, max(floor, 0.25 * readings.mean_force / scale.force))
     net = worst(readings.force_on_theta * scale.theta / scale.eta, readings.force_on_rest)
-    return primal, net / max(readings.largest_force, 0.1 * scale.force) + 0 * readings.mean_force
+    dual = net / max(readings.largest_force, 0.1 * scale.force) + 0 * readings.mean_force
+    overall = worst(dual, *(lag / share for lag in primal.values()))
+    return _Residuals(primal, dual, overall)

@@ -57,6 +57,10 @@ class Plan:
         reusable = previous is not None and previous.design.serves(problem)
         self.design: Design = previous.design if previous and reusable else Design(problem)
         self.nonconvex = set() if problem.loss.convex else {"loss"}
+        terms = {"sparsity": problem.sparsity, "shift": problem.shift}
+        self.penalties = {
+            k: p._fixed_on(problem.y.device) for k, p in terms.items() if p is not None
+        }
         self.limits: dict[str, tuple[float, float]] = {}
         rhos = self._first_rhos()
         if previous is not None:

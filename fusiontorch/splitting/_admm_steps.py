@@ -65,7 +65,7 @@ def torch_steps(plan: Plan, variables: Variables, count: int) -> Outcome:
             if name == "loss":
                 split[name] = problem.loss.prox(point, problem.y, 1 / plan.rhos[name])
             else:
-                split[name] = getattr(problem, name).prox(point, 1 / weight)
+                split[name] = plan.penalties[name].prox(point, 1 / weight)
             changes[name] = value - split[name]
             drives[name] = weight * (v.duals[name].add_(changes[name]) + changes[name])
         if "loss" not in drives:
@@ -81,7 +81,10 @@ def torch_steps(plan: Plan, variables: Variables, count: int) -> Outcome:
         if "shift" in forces:
             on_rest = torch.maximum(on_rest, largest(force + forces["shift"]))
         if "sparsity" in changes:
-            changes["sparsity"] = changes["sparsity"] * plan.design.lengths / problem.n**0.5
+            # Collinear columns can hide a change from η, so each column counts on its own too.
+            change = changes["sparsity"]
+            alone = change * plan.design.lengths / problem.n**0.5
+            changes["sparsity"] = torch.cat([alone, problem.common @ change])
         values = [largest(on_theta), on_rest, largest(force), force.abs().mean(), edge_change]
         first = torch.stack([*values, *map(largest, changes.values())]).tolist()
         return Readings(*first[:5], **dict(zip(changes, first[5:], strict=True)))

@@ -103,7 +103,8 @@ class Scheme(nn.Module):
         return None
 
     def __str__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(str, self.children()))})"
+        arguments = filter(None, [*map(str, self.children()), self.extra_repr()])
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 def snapshot(state: State) -> State:

@@ -9,27 +9,35 @@ from fusiontorch.splitting._continuation import Continuation
 from fusiontorch.splitting._irls import IRLS
 from fusiontorch.splitting._lla import LLA
 from fusiontorch.splitting._nested import penalty_terms
+from fusiontorch.splitting._proximal_gradient import ProximalGradient
 from fusiontorch.splitting._sorted import Sorted
 
 
 def fastest(problem: Problem) -> Scheme:
     """The first valid composition, from the most specialised to ADMM, which takes anything."""
     shapes = [shape_of(getattr(problem, name)) for name in penalty_terms(problem)]
-    candidates: list[Scheme] = [Sorted()]
-    if problem.loss.max_curvature is not None:
-        candidates.append(IRLS(Sorted()))
+    loss = problem.loss
+    # ADMM's compiled loop evaluates some losses itself. Other smooth ones reach it through IRLS.
+    reweighted = loss._clip() is None and loss._is_smooth(problem.y)
+    line, edges = (IRLS(inner) if reweighted else inner for inner in (Sorted(), ADMM()))
+    candidates: list[Scheme] = [line]
     if not all(shape.convex for shape in shapes):
-        candidates.append(LLA(ADMM()))
+        candidates.append(LLA(edges))
     if any(shape.steep for shape in shapes):
         candidates = [Continuation(scheme) for scheme in candidates]
-    return next((scheme for scheme in candidates if scheme.objection(problem) is None), ADMM())
+    return next(scheme for scheme in [*candidates, edges] if scheme.objection(problem) is None)
 
 
 def require_valid(scheme: Scheme, problem: Problem) -> None:
     """Raise an error that names a working composition, unless `scheme` accepts the problem."""
     objection = scheme.objection(problem)
-    if objection is not None:
-        raise UnsupportedProblemError(
-            f"{scheme} cannot solve this problem: {objection}. Use {fastest(problem)}, "
-            "which Solver() with no scheme picks."
-        )
+    if objection is None:
+        return
+    best = fastest(problem)
+    smooth = [scheme, ProximalGradient(scheme), IRLS(scheme), IRLS(ProximalGradient(scheme))]
+    around = [*smooth, *map(LLA, smooth), *(Continuation(LLA(inner)) for inner in smooth)]
+    kept = next((other for other in around if other.objection(problem) is None), best)
+    raise UnsupportedProblemError(
+        f"{scheme} cannot solve this problem: {objection}. Use {best}, which Solver() with no "
+        f"scheme picks{'' if str(kept) == str(best) else f', or {kept}'}."
+    )

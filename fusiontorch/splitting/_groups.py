@@ -8,6 +8,7 @@ from fusiontorch._kernels import fused_labels
 from fusiontorch._problem import Problem
 from fusiontorch.splitting._base import State
 
+_NEGLIGIBLE = 1e-10  # of the heaviest edge
 _COARSEST = 1e-2  # of the scale: a run that stopped early must not pass for one group
 
 
@@ -37,8 +38,12 @@ def has_gap_within(problem: Problem, state: State, accuracy: float, radius: floa
 
 
 def count_components(problem: Problem) -> int:
-    """The fewest groups that the graph allows."""
-    return int(_labels(problem, problem.y.new_zeros(problem.n, 1), 0.0).max()) + 1
+    """The fewest groups that the graph allows. An edge too light for any sane λ joins nothing."""
+    edges, weights = problem.graph._listed()
+    if edges is None or weights is None:
+        return 1
+    heavy = edges[weights >= _NEGLIGIBLE * weights.max()] if len(edges) else edges
+    return int(fused_labels(np.zeros((problem.n, 1)), heavy.numpy(force=True), 0.0).max()) + 1
 
 
 def _resolution(state: State, accuracy: float) -> float:

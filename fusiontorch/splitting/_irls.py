@@ -7,13 +7,21 @@ from fusiontorch import losses
 from fusiontorch._operator import replaced
 from fusiontorch._problem import Problem
 from fusiontorch.splitting._base import State, largest, worst
+from fusiontorch.splitting._model_check import rise_above_tangent
 from fusiontorch.splitting._nested import Nested, NestedMemory
 
-_KINK_STIFFNESS = 10.0  # the largest weight, in typical weights
+# In typical weights.
+_SMALLEST_WEIGHT = 1e-6
+_KINK_WEIGHT = 10.0
+
+_MAX_RETRIES = 30
 
 
 class IRLS(Nested):
     """Replaces the loss by a weighted sum of squares with the same gradient.
+
+    For a GLM this is Newton's method. A step that the loss does not bear out is taken again with
+    heavier weights on the rows at fault.
 
     Args:
         inner: solves each weighted least-squares stand-in. The default is ``ADMM()``.
@@ -30,49 +38,67 @@ class IRLS(Nested):
         return self.inner.objection(replaced(problem, loss=losses.Squared()))
 
     def forward(self, problem: Problem, state: State) -> State:
-        memory: NestedMemory = state.memory
         eta = problem.predictor(state.theta, state.beta, state.shift)
-        weight, gradient = self._parabola(problem, state, eta)  # (n, 1), (n, q)
+        typical = state.scale.force / state.scale.eta / problem.sample_weight.mean().item()
+        step = self._smooth_step if problem.loss._is_smooth(problem.y) else self._kinked_step
+        return step(problem, state, eta, typical)
+
+    def _notes(self, problem: Problem, state: State) -> Tensor:
+        """A floor under each row's weight or, for a loss with a kink, each row's multiplier."""
+        if isinstance(state.memory, NestedMemory):
+            return state.memory.notes
+        smooth = problem.loss._is_smooth(problem.y)
+        return torch.zeros_like(problem.sample_weight if smooth else problem.y)
+
+    def _smooth_step(self, problem: Problem, state: State, eta: Tensor, typical: float) -> State:
+        memory: NestedMemory = state.memory
+        loss, y, counts = problem.loss, problem.y, problem.sample_weight
+        gradient, natural = loss.gradient(eta, y), loss.weight(eta, y)
+        for _ in range(_MAX_RETRIES):
+            weight = torch.maximum(natural, memory.notes).clamp_min(_SMALLEST_WEIGHT * typical)
+            after, moved, inner_residual = self._reweighted(problem, state, eta, weight, gradient)
+            rise = rise_above_tangent(problem, eta, gradient, moved)
+            squares = (moved - eta).square().sum(1)
+            if not counts @ rise > 0.75 * (counts @ (weight * squares)):
+                break
+            memory.notes = (2 * rise / squares).nan_to_num(0).clamp(weight, 10 * weight)
+        memory.notes = memory.notes / 4
+
+        # The stand-in balanced the penalties with these forces. They must be the loss's own.
+        used = gradient + weight[:, None] * (moved - eta)
+        error = largest(counts[:, None] * (used - loss.gradient(moved, y)))
+        memory.residual = worst(inner_residual, error.item() / state.scale.force)
+        return after
+
+    def _kinked_step(self, problem: Problem, state: State, eta: Tensor, typical: float) -> State:
+        """A kink has infinite weight. The Moreau envelope rounds it off, around the last forces
+        as in the method of multipliers, so that the rounding leaves no bias.
+        """
+        memory: NestedMemory = state.memory
+        loss, y, stiffness = problem.loss, problem.y, _KINK_WEIGHT * typical
+        ahead = eta + memory.notes / stiffness
+        nearest = loss.prox(ahead, y, 1 / stiffness)
+        weight = torch.full_like(problem.sample_weight, stiffness)
+        if loss._clip() is not None:  # only then is its weight known to bound it
+            weight = 1 / (1 / weight + 1 / loss.weight(nearest, y))
+        gradient = stiffness * (ahead - nearest)
+        after, moved, inner_residual = self._reweighted(problem, state, eta, weight, gradient)
+
+        memory.notes = used = gradient + weight[:, None] * (moved - eta)
+        error = moved - loss.prox(moved + used / typical, y, 1 / typical)
+        error = largest(error * (problem.sample_weight[:, None] > 0))
+        memory.residual = worst(inner_residual, error.item() / state.scale.eta)
+        return after
+
+    def _reweighted(
+        self, problem: Problem, state: State, eta: Tensor, weight: Tensor, gradient: Tensor
+    ) -> tuple[State, Tensor, float]:
+        """Solve the stand-in; return its state, its η and its residual."""
         stand_in = replaced(
             problem,
             loss=losses.Squared(),
-            y=eta - gradient / weight,
-            sample_weight=problem.sample_weight * weight[:, 0],
+            y=eta - gradient / weight[:, None],
+            sample_weight=problem.sample_weight * weight,
         )
-        after, inner_residual = self._solve(stand_in, state, memory)
-
-        # The stand-in balanced the penalties with these forces. They must be the loss's own.
-        moved = problem.predictor(after.theta, after.beta, after.shift)
-        used = gradient + weight * (moved - eta)
-        memory.notes = used
-        memory.residual = worst(inner_residual, self._mismatch(problem, after, moved, used))
-        return after
-
-    def _parabola(self, problem: Problem, state: State, eta: Tensor) -> tuple[Tensor, Tensor]:
-        loss, y = problem.loss, problem.y
-        typical = _typical_weight(problem, state)
-        if loss.smooth:
-            return loss.weight(eta, y).clamp_min(1e-6 * typical)[:, None], loss.gradient(eta, y)
-        # A kink has infinite weight. Round it off with the Moreau envelope, centred on the last
-        # forces as in the method of multipliers, so that the rounding leaves no bias.
-        stiffness = _KINK_STIFFNESS * typical
-        ahead = eta if state.memory.notes is None else eta + state.memory.notes / stiffness
-        nearest = loss.prox(ahead, y, 1 / stiffness)
-        weight = 1 / (1 / stiffness + 1 / loss.weight(nearest, y))
-        return weight[:, None], stiffness * (ahead - nearest)
-
-    def _mismatch(self, problem: Problem, state: State, eta: Tensor, used: Tensor) -> float:
-        loss, y = problem.loss, problem.y
-        if loss.smooth:
-            error = problem.sample_weight[:, None] * (used - loss.gradient(eta, y))
-            return largest(error).item() / state.scale.force
-        step = 1 / _typical_weight(problem, state)
-        error = eta - loss.prox(eta + step * used, y, step)
-        return (
-            largest(torch.where(problem.sample_weight[:, None] > 0, error, 0)).item()
-            / state.scale.eta
-        )
-
-
-def _typical_weight(problem: Problem, state: State) -> float:
-    return state.scale.force / state.scale.eta / problem.sample_weight.mean().item()
+        after, residual = self._solve(stand_in, state, state.memory)
+        return after, problem.predictor(after.theta, after.beta, after.shift), residual

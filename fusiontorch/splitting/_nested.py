@@ -57,7 +57,8 @@ class Nested(Scheme):
         """Run the inner scheme from `state`. Returns its state, under `memory`, and residual."""
         memory.rounds += 1
         # Errors that add up to a finite total let the outer iteration converge.
-        tol = min(_FIRST_INNER_TOL / memory.rounds**2, _TIGHTENING * memory.residual)
+        schedule = max(_FIRST_INNER_TOL / memory.rounds**2, min(0.01 * memory.residual, 1e-4))
+        tol = min(schedule, _TIGHTENING * memory.residual)
         state, done = self.inner.start(stand_in, state.replace(memory=memory.inner)), 0
         while True:
             state, count, residual, _ = self.inner.run(stand_in, state, _MAX_INNER - done, tol)

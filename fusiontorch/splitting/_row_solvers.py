@@ -17,6 +17,8 @@ from fusiontorch._kernels.admm import RowFactor
 from fusiontorch._kernels.dispatch import to_array
 
 _DENSE_ALWAYS = 200  # unknowns below which a dense inverse beats any sparse factorisation
+_DENSE_ON_DEVICE = 4096
+_JACOBI_SWEEPS = 12
 _DENSE_SHARE = 0.1  # of all pairs, above which a sparse factor would fill in anyway
 
 
@@ -30,6 +32,8 @@ def row_solver(graph: graphs.Graph, z: Tensor, a: Tensor, rho: float, ridge: flo
     diagonal += rho * graph.degree().double()[:, None]
     diagonal += ridge * (diagonal + 1e-3 * diagonal.median(0).values) + 1e-150
     links = rho * graph.weights.double()
+    if z.device.type != "cpu":  # a sparse factor would live on the host
+        return (DenseInverse if n * d <= _DENSE_ON_DEVICE else Jacobi)(blocks, graph.edges, links)
     if n * d <= _DENSE_ALWAYS or graph.n_edges >= _DENSE_SHARE * n * n / 2:
         return DenseInverse(blocks, graph.edges, links)
     return SparseFactor(blocks, graph.edges, links)
@@ -107,7 +111,33 @@ class SparseFactor:
         )
 
 
-RowSolver = Woodbury | DenseInverse | SparseFactor
+class Jacobi:
+    """Large sparse graphs on a GPU: a fixed number of block Jacobi sweeps, which never wait.
+
+    The blocks are made to dominate H. The result is then the exact inverse of a matrix above H,
+    which costs ADMM iterations but not its convergence; conjugate gradients would not promise that.
+    """
+
+    def __init__(self, blocks: Tensor, edges: Tensor, links: Tensor) -> None:
+        self.sources, self.targets = torch.cat([edges, edges.flip(1)]).T
+        self.links = links.repeat(2)[:, None, None]
+        self.degree = blocks.new_zeros(len(blocks), 1, 1).index_add_(0, self.targets, self.links)
+        identity = torch.eye(blocks.shape[1], dtype=blocks.dtype, device=blocks.device)
+        self.inverses = torch.linalg.inv_ex(blocks + self.degree * identity).inverse
+
+    def __call__(self, g: Tensor) -> Tensor:
+        x = self.inverses @ g
+        for _ in range(_JACOBI_SWEEPS):
+            total = torch.addcmul(g, self.degree, x)
+            x = self.inverses @ total.index_add_(0, self.targets, self.links * x[self.sources])
+        return x
+
+    @property
+    def compiled(self) -> RowFactor:
+        raise TypeError("The compiled loop runs on the CPU, which factorises instead.")
+
+
+RowSolver = Woodbury | DenseInverse | SparseFactor | Jacobi
 
 
 def balanced_inverse(matrix: Tensor, ridge: float = 0.0) -> Tensor:

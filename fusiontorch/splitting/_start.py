@@ -1,14 +1,18 @@
 """The unfused start, in which every row fits its own response."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from fusiontorch._checks import as_tensor
 from fusiontorch._kernels.reference import norm
-from fusiontorch._problem import Problem
+from fusiontorch._problem import Problem, shaped
 from fusiontorch.splitting._base import Scale, State
 
 _HUBER_CUTOFF = 2.0  # in median residuals: 1.345 standard deviations of normal noise
 _MAX_REWEIGHTINGS = 30
+_PATIENCE = 10  # columns that forward selection adds beyond its best score
 
 
 @torch.no_grad()
@@ -20,15 +24,20 @@ def unfused(problem: Problem, beta: Tensor | None = None) -> State:
 
     Args:
         problem: the problem to start.
-        beta: the common coefficients, (p, q). The default is a robust pooled regression.
+        beta: the common coefficients, (p, q). The default is a robust pooled regression; with a
+            sparsity penalty, on the columns that forward selection keeps.
     """
     z, target = problem.varying, problem.loss._best_fit(problem.y)
     if problem.offset is not None:
         target = target - problem.offset
     if beta is None:
-        pooled = _robust_fit(torch.cat([z, problem.common], dim=1), target, problem.sample_weight)
-        centre, beta = pooled[: problem.d], pooled[problem.d :]
+        kept = slice(None) if problem.sparsity is None else _screened(problem, target)
+        design = torch.cat([z, problem.common[:, kept]], dim=1)
+        pooled = _robust_fit(design, target, problem.sample_weight)
+        centre, beta = pooled[: problem.d], target.new_zeros(problem.p, problem.q)
+        beta[kept] = pooled[problem.d :]
     else:
+        beta = shaped("beta", as_tensor("beta", beta), problem.p, problem.q).to(z.device, z.dtype)
         centre = _robust_fit(z, target - problem.common @ beta, problem.sample_weight)
     residual = target - z @ centre - problem.common @ beta  # (n, q)
     lengths = z.square().sum(1, keepdim=True)
@@ -42,6 +51,35 @@ def unfused(problem: Problem, beta: Tensor | None = None) -> State:
     force = problem.sample_weight[:, None] * torch.maximum(*gradients).nan_to_num(0, 0)
     scale = Scale(eta_scale / _typical(lengths.sqrt()), eta_scale, _typical(force))
     return State(theta, beta, None if problem.shift is None else torch.zeros_like(eta), scale)
+
+
+def _screened(problem: Problem, target: Tensor) -> list[int]:
+    """The common columns that forward selection keeps, by the extended BIC.
+
+    With p > n the pooled fit would explain everything. A lasso would leave part of each large
+    effect in the residuals, where it would blur the groups.
+    """
+    n, p = problem.n, problem.p
+    centred = (target - target.median(0).values).double()
+    size = norm(centred).clamp_min(1e-300)
+    root = problem.sample_weight.double().sqrt()[:, None]
+    basis = torch.linalg.qr(root * problem.varying).Q
+    trimmed = root * (target - centred * (1 - 5 * _typical(size) / size).clamp_min(0))
+    residual, x = (v - basis @ (basis.T @ v) for v in (trimmed, root * problem.common))
+    floor, chosen = 1e-10 * (root * problem.common).square().sum(0) + 1e-300, []
+    scores = [n * (residual.square().sum() + 1e-300).log().item()]
+    for count in range(1, min(p, (n - problem.d) // 3) + 1):
+        lengths = x.square().sum(0)
+        gains = torch.where(lengths > floor, (x.T @ residual).square().sum(1) / lengths, 0.0)
+        gain, column = (value.item() for value in gains.max(0))
+        if not gain > 0 or count > scores.index(min(scores)) + _PATIENCE:
+            break
+        chosen.append(int(column))
+        unit = x[:, chosen[-1:]] / lengths[chosen[-1]].sqrt()
+        residual, x = residual - unit @ (unit.T @ residual), x - unit @ (unit.T @ x)
+        misfit = n * (residual.square().sum() + 1e-300).log().item()
+        scores.append(misfit + count * (math.log(n) + 2 * math.log(p) / problem.q))
+    return chosen[: scores.index(min(scores))]
 
 
 def _robust_fit(design: Tensor, target: Tensor, sample_weight: Tensor) -> Tensor:
