@@ -4,7 +4,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiontorch import graphs
+from fusiontorch import graphs, losses, penalties
+
+CONVEX_LOSSES = [
+    losses.Squared(),
+    losses.Huber(0.5),
+    losses.L1(),
+    losses.Quantile(0.3),
+    losses.Logistic(),
+    losses.Poisson(),
+    losses.Gamma(),
+]
+ALL_LOSSES = [*CONVEX_LOSSES, losses.Tukey()]
+
+
+def all_penalties(lam, grouping="group"):
+    return [
+        penalties.L1(lam, grouping),
+        penalties.MCP(lam, grouping=grouping),
+        penalties.SCAD(lam, grouping=grouping),
+        penalties.L0(lam, grouping),
+        penalties.TruncatedL1(lam, 1.0, grouping),
+        penalties.Log(lam, 0.5, grouping),
+    ]
+
+
+def in_support(loss, y):
+    """y, squeezed into the range that the loss accepts."""
+    match loss:
+        case losses.Logistic():
+            return np.rint(1 + 8 / (1 + np.exp(-y))) / 10
+        case losses.Poisson():
+            return np.rint(4 * np.exp(y / 3)) + 1
+        case losses.Gamma():
+            return np.exp(y / 3)
+    return y
 
 
 class Data(NamedTuple):

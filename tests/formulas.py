@@ -19,6 +19,10 @@ def profile(penalty, t):
             g = penalty.gamma.item()
             middle = (2 * g * lam * t - t**2 - lam**2) / (2 * (g - 1))
             return np.select([t <= lam, t <= g * lam], [lam * t, middle], (g + 1) * lam**2 / 2)
+        case penalties.TruncatedL1():
+            return lam * np.minimum(t, penalty.tau.item())
+        case penalties.Log():
+            return lam * np.log(1 + t / penalty.eps.item())
     raise NotImplementedError(penalty)
 
 
@@ -44,6 +48,12 @@ def loss_value(loss, eta, y):
         case losses.Tukey():
             c = loss.c.item()
             return c**2 / 6 * (1 - np.clip(1 - (t / c) ** 2, 0, None) ** 3)
+        case losses.Logistic():
+            return (np.logaddexp(0, eta) - y * eta).sum(-1)
+        case losses.Poisson():
+            return (np.exp(eta) - y * eta).sum(-1)
+        case losses.Gamma():
+            return (y * np.exp(-eta) + eta).sum(-1)
     raise NotImplementedError(loss)
 
 

@@ -56,4 +56,10 @@ def row_losses(loss, eta, y):
         case losses.Quantile():
             tau = loss.tau.item()
             return cp.sum(cp.maximum(tau * residual, (tau - 1) * residual), axis=1)
+        case losses.Logistic():
+            return cp.sum(cp.logistic(eta) - cp.multiply(y, eta), axis=1)
+        case losses.Poisson():
+            return cp.sum(cp.exp(eta) - cp.multiply(y, eta), axis=1)
+        case losses.Gamma():
+            return cp.sum(cp.multiply(y, cp.exp(-eta)) + eta, axis=1)
     raise NotImplementedError(loss)

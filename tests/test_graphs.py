@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from designs import random_graph
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
@@ -62,6 +63,12 @@ def test_listing_too_many_pairs_is_refused():
         (lambda: graphs.from_edges(3, [[0, 1]], [1, 2]), "weights must have one value"),
         (lambda: graphs.from_edges(3, [[0, 1]], [-1]), "weights must not be negative"),
         (lambda: graphs.from_edges(3, [[0, 1]], [np.nan]), "weights contains NaN"),
+        (lambda: graphs.from_matrix(np.ones((2, 3))), "W must be a square matrix"),
+        (lambda: graphs.from_matrix([[0, 1], [2, 0]]), r"symmetric.*W\[0, 1\] is 1"),
+        (lambda: graphs.from_matrix(-sparse.eye_array(2, k=1)), r"not negative.*W\[0, 1\]"),
+        (lambda: graphs.gaussian([0, np.nan], 1), "points contains NaN"),
+        (lambda: graphs.rank([0, 1], -1), "power must be at least 0"),
+        (lambda: graphs.rank(np.zeros(10**6)), "knn"),
         (lambda: graphs.knn(np.eye(3), 3), "k must be less than"),
         (lambda: graphs.knn(np.eye(3), 1, -1), "phi must be at least 0"),
     ],
@@ -69,3 +76,47 @@ def test_listing_too_many_pairs_is_refused():
 def test_bad_graphs_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        np.array,
+        np.triu,
+        np.tril,
+        sparse.csr_array,
+        sparse.coo_matrix,
+        torch.tensor,
+        lambda w: torch.tensor(w).to_sparse(),
+    ],
+)
+def test_every_form_of_a_matrix_gives_the_same_graph(form):
+    matrix = dense(random_graph(9))
+    np.testing.assert_allclose(dense(graphs.from_matrix(form(matrix + np.eye(9)))), matrix)
+
+
+def test_gaussian_weights(rng):
+    points = rng.normal(size=(15, 3))
+    expected = np.exp(-0.7 * cdist(points, points) ** 2) - np.eye(15)
+    np.testing.assert_allclose(dense(graphs.gaussian(points, 0.7)), expected)
+
+
+def test_rank_weights_on_a_line_and_in_space(rng):
+    points, off_diagonal = rng.normal(size=(12, 2)), ~np.eye(12, dtype=bool)
+    ranks = points[:, 0].argsort().argsort()
+    neighbours = cdist(points, points).argsort(1).argsort(1)
+    for cloud, apart in [
+        (points[:, 0], abs(ranks[:, None] - ranks)),
+        (points, (neighbours + neighbours.T) / 2),
+    ]:
+        weights = dense(graphs.rank(cloud, 2.5))[off_diagonal]
+        np.testing.assert_allclose(weights, apart[off_diagonal] ** -2.5)
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_tied_points_get_finite_weights_in_any_order(width, rng):
+    points, order = rng.integers(3, size=(20, width)), rng.permutation(20)
+    for make in (lambda x: graphs.rank(x, 3), lambda x: graphs.gaussian(x, 1)):
+        np.testing.assert_allclose(dense(make(points[order])), dense(make(points))[order][:, order])
+        assert make(points).weights.max() <= 1
+    assert connected_components(dense(graphs.knn(points, 2, 1.0, connected=True)) > 0)[0] == 1

@@ -8,10 +8,16 @@ from scipy.spatial.distance import cdist, pdist
 
 import fusiontorch as ft
 from fusiontorch import _kernels, losses, penalties
-from fusiontorch._kernels import line, reference
+from fusiontorch._kernels import cyclic, line, reference
 from fusiontorch.splitting._admm_steps import steps_for, torch_steps
 
-PENALTIES = [penalties.L1(0.6), penalties.MCP(0.6), penalties.SCAD(0.6), penalties.L0(0.6)]
+PENALTIES = [
+    penalties.L1(0.6),
+    penalties.MCP(0.6),
+    penalties.SCAD(0.6),
+    penalties.L0(0.6),
+    penalties.TruncatedL1(0.6, 1.234),
+]
 DTYPES = [torch.float64, torch.float32]
 
 
@@ -110,3 +116,13 @@ def test_labels_are_connected_components(listed, k, rng):
     count, expected = connected_components(close)
     assert 1 < count < 70
     assert same_partition(_kernels.fused_labels(points, edges, resolution), expected)
+
+
+def test_cyclic_pass_matches_the_reference(rng):
+    edges = random_graph(20).edges
+    theta, flow = (torch.tensor(rng.normal(size=(3, m))) for m in (20, len(edges)))
+    caps, give = (torch.tensor(rng.uniform(0.5, 2, m)) for m in (len(edges), 20))
+    plain = theta.clone(), flow.clone()
+    expected = cyclic.in_rounds(*plain, edges, caps, give, cyclic.independent_rounds(edges, 20))
+    torch.testing.assert_close(cyclic.CyclicPass(edges, 20)(theta, flow, caps, give), expected)
+    torch.testing.assert_close((theta, flow), plain)

@@ -14,6 +14,8 @@ FAMILIES = {
     "L0": st.builds(penalties.L0, lams, groupings),
     "MCP": st.builds(penalties.MCP, lams, st.floats(1.01, 6), groupings),
     "SCAD": st.builds(penalties.SCAD, lams, st.floats(2.01, 6), groupings),
+    "TruncatedL1": st.builds(penalties.TruncatedL1, lams, st.floats(0.05, 5), groupings),
+    "Log": st.builds(penalties.Log, lams, st.floats(0.01, 5), groupings),
 }
 points = st.lists(st.floats(-12, 12), min_size=1, max_size=2).map(np.array)
 steps = st.floats(-2, 2).map(lambda power: 10**power)  # most of the range is not convex
@@ -91,6 +93,8 @@ def test_behaves_as_a_module():
         (lambda: penalties.L1([1, 2]), "lam must be one real number"),
         (lambda: penalties.MCP(1, gamma=1), "gamma must be greater than 1"),
         (lambda: penalties.SCAD(1, gamma=2), "gamma must be greater than 2"),
+        (lambda: penalties.Log(1, eps=0), "eps must be greater than 0"),
+        (lambda: penalties.TruncatedL1(1, tau=0), "tau must be greater than 0"),
         (lambda: penalties.L1(1, grouping="rows"), "grouping must be"),
         (lambda: setattr(penalties.L1(1), "lam", -1), "lam must be"),
         (lambda: penalties.L1(1).prox(torch.ones(3, 2), -1.0), "step must be"),
