@@ -91,6 +91,12 @@ def replaced(module: ModuleT, **changes: Any) -> ModuleT:
     return twin
 
 
+def shares(a: nn.Module, b: nn.Module, *names: str) -> bool:
+    """Whether two modules hold the very same buffers or submodules under these names."""
+    ours, theirs = a._buffers | a._modules, b._buffers | b._modules
+    return all(ours[name] is theirs[name] for name in names)
+
+
 def overrides(module: nn.Module, method: str, than: str) -> bool:
     """Whether `method` is defined further down the module's class tree than `than`.
 

@@ -12,6 +12,7 @@ from numba import njit
 
 from fusiontorch._kernels import cpu
 from fusiontorch._kernels.pieces import Segments
+from fusiontorch._kernels.simd import dot
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
 _vectorised = njit(cache=True, fastmath=True, error_model="numpy")
@@ -44,14 +45,6 @@ class Regression(NamedTuple):
 
 
 @_vectorised
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@_vectorised
 def _solve_rows(factor: RowFactor, z: np.ndarray, g: np.ndarray, out: np.ndarray) -> None:
     """One right-hand side, flattened to (n·d,)."""
     n, d = z.shape
@@ -59,7 +52,7 @@ def _solve_rows(factor: RowFactor, z: np.ndarray, g: np.ndarray, out: np.ndarray
         common, summed = np.zeros(d), np.zeros(d)
         for _ in range(2):  # first to find the common part, then with it
             for c in range(d):
-                common[c] = _dot(factor.capacitance[c], summed)
+                common[c] = dot(factor.capacitance[c], summed)
             for i in range(n):
                 along = 0.0
                 for c in range(d):
@@ -70,7 +63,7 @@ def _solve_rows(factor: RowFactor, z: np.ndarray, g: np.ndarray, out: np.ndarray
                     out[i * d + c] = through / factor.total
     elif len(factor.inverse):
         for i in range(len(g)):
-            out[i] = _dot(factor.inverse[i], g)
+            out[i] = dot(factor.inverse[i], g)
     else:
         work, rows, values = np.empty(len(g)), factor.rows, factor.values
         for i in range(len(g)):
@@ -144,9 +137,9 @@ def _linear_step(
     move, reduced, pooled = np.empty(n * d), np.empty(p), np.zeros(d)
     _solve_rows(factor, data.z, g, move)
     for k in range(p):
-        reduced[k] = _dot(data.x[k], drive) - _dot(data.response[k], g)
+        reduced[k] = dot(data.x[k], drive) - dot(data.response[k], g)
     for k in range(p):
-        slope = _dot(data.schur_inverse[k], reduced)
+        slope = dot(data.schur_inverse[k], reduced)
         beta[k] -= slope
         for c in range(d):
             pooled[c] += data.overlap[c, k] * slope
@@ -230,5 +223,5 @@ def iterate(
             for c in range(d):
                 on_theta = max(on_theta, abs(rho * scatter[i, c, r] + data.z[i, c] * drives[r, i]))
         for k in range(len(beta)):
-            on_beta = max(on_beta, abs(_dot(data.x[k], drives[r])) / lengths[k])
+            on_beta = max(on_beta, abs(dot(data.x[k], drives[r])) / lengths[k])
     return on_theta, on_beta, top, total / (n * q), edge_change, loss_change

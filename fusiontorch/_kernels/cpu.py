@@ -5,14 +5,12 @@ buffer and the buffers are added in order, so results do not depend on the numbe
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import njit, prange
-from numba.extending import intrinsic
 
 from fusiontorch._kernels.pieces import Segments, prox_radius
+from fusiontorch._kernels.simd import larger
 
 _TILE = 256  # edges handled between passes over the coordinates; a tile stays in the L1 cache
 _EDGES_PER_CHUNK = 8192
@@ -21,20 +19,6 @@ _MAX_CHUNKS = 64
 # Reordering sums lets the loops use vector instructions. A NaN still reaches the scatter.
 _vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 _threaded = njit(cache=True, parallel=True, nogil=True, error_model="numpy")
-
-
-@intrinsic
-def _larger(typing_context: Any, a: Any, b: Any) -> Any:
-    """max(a, b) in the one form that does not stop LLVM from vectorising a running maximum."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        real = arguments[0].type
-        maxnum = builder.module.declare_intrinsic(
-            "llvm.maxnum", [real], ir.FunctionType(real, [real, real])
-        )
-        return builder.call(maxnum, arguments, fastmath=("fast",))
-
-    return a(a, a), generate
 
 
 @_threaded
@@ -98,7 +82,7 @@ def _scalar_row(
     for j in range(len(others)):
         point = own - others[j] + dual[j]
         left = math.copysign(_leftover(abs(point), segments), point)
-        worst = _larger(worst, abs(left - dual[j]))
+        worst = larger(worst, abs(left - dual[j]))
         dual[j] = left
         scatter[j] -= left
         total += left
@@ -119,7 +103,7 @@ def _shrink_tile(
     total = worst = dual.dtype.type(0)
     for j in range(len(others)):
         left = factors[j] * (own - others[j] + dual[j])
-        worst = _larger(worst, abs(left - dual[j]))
+        worst = larger(worst, abs(left - dual[j]))
         dual[j] = left
         scatter[j] -= left
         total += left
@@ -196,7 +180,7 @@ def _sweep_list(
             nodes, old, point = scatter[c], dual[c, first:last], points[c]
             for e in range(len(tile)):
                 left = tile[e] * point[e]
-                worst = _larger(worst, abs(left - old[e]))
+                worst = larger(worst, abs(left - old[e]))
                 old[e] = left
                 point[e] = weight[e] * left
             for e in range(len(tile)):

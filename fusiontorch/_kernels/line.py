@@ -10,8 +10,10 @@ import numpy as np
 from numba import njit
 
 from fusiontorch._kernels.pieces import CONSTANT, LINEAR, QUADRATIC, START
+from fusiontorch._kernels.simd import dot, larger
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
+_vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 
 
 def pair_sum(values: np.ndarray, table: np.ndarray) -> float:
@@ -27,17 +29,18 @@ def _running_sums(levels: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> f
     They grow outwards from the middle, so that outliers do not cost the bulk its digits.
     """
     middle = len(levels) // 2
-    sums[:, middle] = 0.0
-    for g in range(middle, len(levels)):
-        x = levels[g] - levels[middle]
-        sums[0, g + 1] = sums[0, g] + counts[g]
-        sums[1, g + 1] = sums[1, g] + counts[g] * x
-        sums[2, g + 1] = sums[2, g] + counts[g] * x * x
-    for g in range(middle - 1, -1, -1):
-        x = levels[g] - levels[middle]
-        sums[0, g] = sums[0, g + 1] - counts[g]
-        sums[1, g] = sums[1, g + 1] - counts[g] * x
-        sums[2, g] = sums[2, g + 1] - counts[g] * x * x
+    centre, count, first, second = levels[middle], 0.0, 0.0, 0.0
+    sums[0, middle] = sums[1, middle] = sums[2, middle] = 0.0
+    for g in range(np.uint64(middle), np.uint64(len(levels))):
+        x, above = levels[g] - centre, g + np.uint64(1)
+        count, first, second = count + counts[g], first + counts[g] * x, second + counts[g] * x * x
+        sums[0, above], sums[1, above], sums[2, above] = count, first, second
+    count = first = second = 0.0
+    for down in range(middle):
+        g = np.uint64(middle - 1 - down)
+        x = levels[g] - centre
+        count, first, second = count - counts[g], first - counts[g] * x, second - counts[g] * x * x
+        sums[0, g], sums[1, g], sums[2, g] = count, first, second
     return levels[middle]
 
 
@@ -66,34 +69,56 @@ def _pair_sum(levels: np.ndarray, counts: np.ndarray, table: np.ndarray) -> floa
 
 
 @_compiled
+def _windows(levels: np.ndarray, size: int, reach: float, ends: np.ndarray) -> None:
+    """Set levels[ends[0, g] : ends[1, g]] to those within `reach` of level g.
+
+    The last iteration's ends are usually still right, and checking them beats a scan, whose
+    branches cannot be predicted. levels[size] must be +∞.
+    """
+    one, low, high = np.uint64(1), np.uint64(0), np.uint64(0)
+    for g in range(size):
+        bottom, top = levels[g] - reach, levels[g] + reach
+        guess = min(ends[0, g], np.uint64(size))
+        if guess > low and levels[guess - one] < bottom:
+            low = guess
+        while levels[low] < bottom:
+            low += one
+        guess = min(ends[1, g], np.uint64(size))
+        if guess > high and levels[guess - one] <= top:
+            high = guess
+        while levels[high] <= top and high < size:
+            high += one
+        ends[0, g], ends[1, g] = low, high
+
+
+@_compiled
 def _concave_gradient(
-    levels: np.ndarray, counts: np.ndarray, table: np.ndarray, sums: np.ndarray, out: np.ndarray
+    levels: np.ndarray,
+    counts: np.ndarray,
+    size: int,
+    table: np.ndarray,
+    sums: np.ndarray,
+    ends: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """The gradient of Σ_{i<j} [penalty(t) − penalty′(0)·t], for a row at each sorted level.
 
     Past each knot the slope changes by a linear function of the distance, so each knot adds one
     sum over the rows far enough below and one over those far enough above.
     """
-    size = len(levels)
-    centre = _running_sums(levels, counts, sums)
-    out[:size] = 0.0
-    for k in range(len(table)):
-        linear = table[k, LINEAR] - table[max(k - 1, 0), LINEAR]
-        bend = 2 * (table[k, QUADRATIC] - (table[k - 1, QUADRATIC] if k else 0.0))
-        if linear == 0 and bend == 0:
-            continue
-        below = above = 0
+    centre, rows, firsts = _running_sums(levels[:size], counts, sums), sums[0], sums[1]
+    out[:size], levels[size] = 0.0, math.inf
+    for k in range(1, len(table)):
+        linear = table[k, LINEAR] - table[k - 1, LINEAR]
+        bend = 2 * (table[k, QUADRATIC] - table[k - 1, QUADRATIC])
+        # The bends cancel beyond the last knot, so summing over the near rows with the opposite
+        # sign gives the same total, and keeps distant outliers out of it.
+        _windows(levels, size, table[k, START], ends[k])
+        outside = rows[0] + rows[size]
         for g in range(size):
-            while levels[g] - levels[below] > table[k, START]:
-                below += 1
-            while above < size and levels[above] - levels[g] <= table[k, START]:
-                above += 1
-            n_below, n_above = sums[0, below] - sums[0, 0], sums[0, size] - sums[0, above]
-            out[g] += linear * (n_below - n_above)
-            # The bends cancel beyond the last knot, so summing over the near rows with the
-            # opposite sign gives the same total and keeps distant outliers out of it.
-            n_near, near = sums[0, above] - sums[0, below], sums[1, above] - sums[1, below]
-            out[g] -= bend * (n_near * (levels[g] - centre) - near)
+            low, high = ends[k, 0, g], ends[k, 1, g]
+            near = (rows[high] - rows[low]) * (levels[g] - centre) - (firsts[high] - firsts[low])
+            out[g] += linear * (rows[low] + rows[high] - outside) - bend * near
 
 
 @_compiled
@@ -101,6 +126,8 @@ def _sort(keys: np.ndarray, order: np.ndarray) -> None:
     """Sort `keys` and carry `order` along. Between iterations few rows change places."""
     budget = 16 * len(keys)
     for i in range(1, len(keys)):
+        if keys[i - 1] <= keys[i]:
+            continue
         key, row, j = keys[i], order[i], i
         while j > 0 and keys[j - 1] > key:
             keys[j], order[j] = keys[j - 1], order[j - 1]
@@ -118,18 +145,23 @@ def _sort(keys: np.ndarray, order: np.ndarray) -> None:
 @_compiled
 def _fuse_sorted(keys: np.ndarray, pull: float, levels: np.ndarray, counts: np.ndarray) -> int:
     """The prox of pull·Σ|θ_i − θ_j| at sorted keys, as levels and counts; returns how many."""
-    n, size = len(keys), 0
-    for i in range(n):
-        total, count = keys[i] - pull * (2 * i + 1 - n), 1.0
-        while size and levels[size - 1] * count >= total * counts[size - 1]:
-            size -= 1
-            total += levels[size]
-            count += counts[size]
-        levels[size], counts[size] = total, count
-        size += 1
+    n, size, one = len(keys), np.uint64(0), np.uint64(1)  # unsigned indices need no wrap-around
+    total, count = keys[0] - pull * (1 - n), 1.0  # the open block
+    for i in range(1, n):
+        value = keys[i] - pull * (2 * i + 1 - n)
+        if value * count > total:
+            levels[size], counts[size] = total, count
+            size, total, count = size + one, value, 1.0
+            continue
+        total, count = total + value, count + 1
+        while size and levels[size - one] * count >= total * counts[size - one]:
+            size -= one
+            total, count = total + levels[size], count + counts[size]
+    levels[size], counts[size] = total, count
+    size += one
     for g in range(size):
         levels[g] /= counts[g]
-    return size
+    return np.int64(size)
 
 
 @_compiled
@@ -143,18 +175,41 @@ def _distinct(keys: np.ndarray, levels: np.ndarray, counts: np.ndarray) -> int:
     return size
 
 
-@njit(cache=True, fastmath=True)
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@njit(cache=True, fastmath=True)
+@_vectorised
 def _add_scaled(out: np.ndarray, factor: float, x: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] += factor * x[i]
+
+
+@_compiled
+def _clip_forces(r: np.ndarray, stiffness: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    for i in range(len(r)):
+        force = stiffness[i] * r[i]
+        r[i] = low[i] if force < low[i] else high[i] if force > high[i] else force
+
+
+@_compiled
+def _by_rank(values: np.ndarray, counts: np.ndarray, size: int, out: np.ndarray) -> None:
+    """Repeat each level's value for its rows. Group sizes are erratic, so it does not branch."""
+    out.fill(0)
+    first = 0.0
+    for g in range(size - 1):
+        first += counts[g]
+        out[np.uint64(first)] = 1.0
+    level = np.uint64(0)
+    for r in range(len(out)):
+        level += np.uint64(out[r] > 0)
+        out[r] = values[level]
+
+
+@_vectorised
+def _compare(new: np.ndarray, ahead: np.ndarray, old: np.ndarray) -> tuple[float, float]:
+    """The largest move to `new`, and a number that is positive if the momentum pointed uphill."""
+    moved = uphill = 0.0
+    for i in range(len(new)):
+        moved = larger(moved, larger(abs(new[i] - ahead[i]), abs(new[i] - old[i])))
+        uphill += (ahead[i] - new[i]) * (new[i] - old[i])
+    return moved, uphill
 
 
 @_compiled
@@ -185,12 +240,13 @@ def descend(
     n, p = len(theta), len(coef)
     step = 1 / stiffness.max()
     convex = len(table) == 1
-    keys, levels, counts = np.empty(n), np.empty(n), np.empty(n)
+    keys, levels, counts = np.empty(n), np.empty(n + 1), np.empty(n)
+    ends = np.zeros((len(table), 2, n), np.uint64)
     sums, tilt = np.empty((3, n + 1)), np.zeros(n)
     ahead, force, point = theta.copy(), np.empty(n), np.empty(n)
     pooled = np.empty(p)
     for c in range(p):
-        pooled[c] = coef[c] + _dot(basis[c], theta)
+        pooled[c] = coef[c] + dot(basis[c], theta)
     pooled_ahead, pooled_force = pooled.copy(), np.empty(p)
     for r in range(n):
         keys[r] = theta[order[r]]
@@ -202,33 +258,26 @@ def descend(
         for i in range(n):
             force[i] = target[i] - ahead[i]
         for c in range(p):
-            _add_scaled(force, _dot(basis[c], ahead) - pooled_ahead[c], basis[c])
+            _add_scaled(force, dot(basis[c], ahead) - pooled_ahead[c], basis[c])
+        _clip_forces(force, stiffness, low, high)
         for i in range(n):
-            force[i] = min(max(stiffness[i] * force[i], low[i]), high[i])
             point[i] = ahead[i] + step * force[i]
         for c in range(p):
-            pooled_force[c] = _dot(basis[c], force)
+            pooled_force[c] = dot(basis[c], force)
             _add_scaled(point, -step * pooled_force[c], basis[c])
 
         if not convex:
-            _concave_gradient(levels[:size], counts, table, sums, tilt)
-        r = 0
-        for g in range(size):
-            for _ in range(int(counts[g])):
-                keys[r] = point[order[r]] - step * tilt[g]
-                r += 1
+            _concave_gradient(levels, counts, size, table, sums, ends, tilt)
+        _by_rank(tilt, counts, size, keys)
+        for r in range(n):
+            keys[r] = point[np.uint64(order[r])] - step * keys[r]
         _sort(keys, order)
         old_size, size = size, _fuse_sorted(keys, step * table[0, LINEAR], levels, counts)
-        r = 0
-        for g in range(size):
-            for _ in range(int(counts[g])):
-                point[order[r]] = levels[g]
-                r += 1
+        _by_rank(levels, counts, size, keys)
+        for r in range(n):
+            point[np.uint64(order[r])] = keys[r]
 
-        moved, uphill = 0.0, 0.0
-        for i in range(n):
-            moved = max(moved, abs(point[i] - ahead[i]), abs(point[i] - theta[i]))
-            uphill += (ahead[i] - point[i]) * (point[i] - theta[i])
+        moved, uphill = _compare(point, ahead, theta)
         for c in range(p):
             advance = step * pooled_force[c]
             moved = max(moved, abs(advance))
@@ -247,7 +296,7 @@ def descend(
         if unbalanced <= tol or iteration == max_iter:
             break
     for c in range(p):
-        coef[c] = pooled[c] - _dot(basis[c], theta)
+        coef[c] = pooled[c] - dot(basis[c], theta)
     return iteration, unbalanced
 
 

@@ -1,8 +1,10 @@
 """The base class, which derives whatever a penalty leaves out."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import ClassVar, Literal, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +44,11 @@ class Penalty(Operator):
 
     limits: ClassVar[dict[str, Interval]] = {"lam": NON_NEGATIVE}
     lam: Tensor
+    _plain_arithmetic: ClassVar[bool] = False
+
+    def __init_subclass__(cls, _plain_arithmetic: bool = False) -> None:
+        super().__init_subclass__()
+        cls._plain_arithmetic = _plain_arithmetic  # not inherited: a subclass may change anything
 
     def __init__(self, lam: float | Tensor, grouping: Grouping = "group") -> None:
         super().__init__()
@@ -123,14 +130,17 @@ class Penalty(Operator):
         """The pieces as a (pieces, 4) table, if they are what defines the profile."""
         if "_fixed_table" in vars(self):
             return vars(self)["_fixed_table"]
+        if self._plain_arithmetic and not torch.is_grad_enabled() and self.lam.is_cpu:
+            # Such pieces are far quicker on floats than on tensors.
+            numbers = SimpleNamespace(**{name: getattr(self, name).item() for name in self.limits})
+            rows = type(self).pieces(numbers)  # type: ignore[arg-type]
+            return None if rows is None else torch.from_numpy(np.array(rows)).to(self.lam.dtype)
         pieces = None if overrides(self, "profile", than="pieces") else self.pieces()
         return None if pieces is None else self._tabulate(pieces)
 
     def _tabulate(self, pieces: Sequence[Piece]) -> Tensor:
         entries = [entry for piece in pieces for entry in Piece(*piece)]
         lam = self.lam
-        if lam.is_cpu and not torch.is_grad_enabled():
-            return lam.new_tensor(list(map(float, entries))).view(-1, 4)
         return torch.stack(
             [entry if isinstance(entry, Tensor) else lam.new_full((), entry) for entry in entries]
         ).reshape(-1, 4)

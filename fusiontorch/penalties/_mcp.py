@@ -6,7 +6,7 @@ from fusiontorch._operator import Interval
 from fusiontorch.penalties._base import Grouping, Penalty, Piece
 
 
-class MCP(Penalty):
+class MCP(Penalty, _plain_arithmetic=True):
     """λt − t²/(2γ) up to t = γλ, and γλ²/2 beyond: the minimax concave penalty (Zhang, 2010).
 
     Groups further apart than γλ do not attract each other. γ > 1.

@@ -6,7 +6,7 @@ from fusiontorch._operator import Interval
 from fusiontorch.penalties._base import Grouping, Penalty, Piece
 
 
-class SCAD(Penalty):
+class SCAD(Penalty, _plain_arithmetic=True):
     """λt up to t = λ, bending to the constant (γ + 1)λ²/2 at t = γλ (Fan and Li, 2001).
 
     Groups further apart than γλ do not attract each other. γ > 2.

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fusiontorch._operator import shares
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting._base import Scale
@@ -158,6 +159,5 @@ class Plan:
         return (
             self.rhos == other.rhos
             and self.design is other.design
-            and self.problem.graph is other.problem.graph
-            and self.problem.sample_weight is other.problem.sample_weight
+            and shares(self.problem, other.problem, "graph", "sample_weight")
         )

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
 from fusiontorch import graphs
+from fusiontorch._operator import shares
 from fusiontorch._problem import Problem
 from fusiontorch.splitting._base import Progress, State
 from fusiontorch.splitting._dual import DualMemory, DualScheme, centre_and_give
@@ -52,8 +53,7 @@ class AMA(DualScheme):
     def start(self, problem: Problem, state: State) -> State:
         old = state.memory if isinstance(state.memory, _Memory) else None
         centre, give = centre_and_give(problem)
-        parts = ("graph", "sample_weight", "varying")
-        if old and all(getattr(problem, name) is getattr(old.problem, name) for name in parts):
+        if old and shares(problem, old.problem, "graph", "sample_weight", "varying"):
             rho = old.rho
         else:
             rho = (1.0 if self.accelerated else 1.9) / _largest_eigenvalue(problem.graph, give)

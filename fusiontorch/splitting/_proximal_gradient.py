@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch import losses
-from fusiontorch._operator import replaced
+from fusiontorch._operator import replaced, shares
 from fusiontorch._problem import Problem
 from fusiontorch.splitting._base import Scale, Scheme, State, largest, worst
 from fusiontorch.splitting._linear import Design
@@ -47,7 +47,7 @@ class _Metric:
 
 @dataclass
 class _Notes:
-    sources: list[Tensor]  # the data that the metric was made for
+    problem: Problem  # that the metric was made for
     metric: _Metric
     curvature: float  # the reciprocal of the step
     stand_in: Problem
@@ -121,13 +121,11 @@ class ProximalGradient(Nested):
 
     def _notes(self, problem: Problem, state: State) -> _Notes:
         old = state.memory.notes if isinstance(state.memory, NestedMemory) else None
-        parts = ("y", "common", "varying", "sample_weight")
-        sources = [getattr(problem, name) for name in parts]
-        if old is not None and all(a is b for a, b in zip(sources, old.sources, strict=True)):
+        if old is not None and shares(problem, old.problem, "common", "varying", "sample_weight"):
             stand_in = replaced(old.stand_in, fusion=problem.fusion, graph=problem.graph)
-            return _Notes(sources, old.metric, old.curvature, stand_in, old.stand_in_curvature)
+            return _Notes(problem, old.metric, old.curvature, stand_in, old.stand_in_curvature)
         typical = state.scale.force / state.scale.eta / problem.sample_weight.mean().item()
-        return _Notes(sources, _Metric(problem), typical, _clustering(problem))
+        return _Notes(problem, _Metric(problem), typical, _clustering(problem))
 
     def _step(
         self, problem: Problem, state: State, ahead: Point, gradient: Tensor

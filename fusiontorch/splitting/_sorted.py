@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fusiontorch import graphs
 from fusiontorch._kernels import line
+from fusiontorch._operator import shares
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
@@ -39,8 +40,9 @@ class _Data:
 
     def serves(self, problem: Problem) -> bool:
         """Whether the problem differs at most in its penalty."""
-        parts = ("y", "common", "sample_weight", "offset", "loss", "graph")
-        return all(getattr(problem, name) is getattr(self.problem, name) for name in parts)
+        return shares(
+            problem, self.problem, "y", "common", "sample_weight", "offset", "loss", "graph"
+        )
 
 
 @dataclass
