@@ -20,7 +20,8 @@ class Problem(nn.Module):
     with η_i = z_iᵀΘ_i + x_iᵀB + e_i + offset_i. Rows whose Θ fuse form a subgroup. Calling the
     problem evaluates this objective.
 
-    Data may be tensors, arrays or data frames. The problem takes the dtype and device of the
+    Data may be tensors, arrays or data frames, and are copied.
+    The problem takes the dtype and device of the
     floating-point tensors among `y`, `common` and `varying`; without any, it is float64 on the CPU.
 
     Args:
@@ -80,7 +81,7 @@ class Problem(nn.Module):
         self.fusion = penalties.MCP(1.0) if fusion is None else fusion
         self.graph = self._own_graph(graph)
         self.sparsity, self.shift = sparsity, shift
-        self._require_valid_loss()
+        self._require_consistent()
         self._require_identified(common, varying)
 
     @property
@@ -161,15 +162,16 @@ class Problem(nn.Module):
         return torch.stack(costs).sum()
 
     def _own_graph(self, graph: graphs.Graph | None) -> graphs.Graph:
-        if graph is not None and graph.n != self.n:
-            raise ValueError(f"graph has {graph.n} rows but y has {self.n}.")
         # Moving a copy leaves the caller's graph where it was.
         return (graphs.Complete(self.n) if graph is None else replaced(graph)).to(
             self.y.device, self.y.dtype
         )
 
     @torch.no_grad()
-    def _require_valid_loss(self) -> None:
+    def _require_consistent(self) -> None:
+        """The solver checks this again, since users may swap a problem's parts."""
+        if self.graph.n != self.n:
+            raise ValueError(f"graph has {self.graph.n} rows but y has {self.n}.")
         self.loss.check_response(self.y)
         rows = self.y[:3]
         shape = tuple(self.loss(torch.zeros_like(rows), rows).shape)
@@ -217,7 +219,10 @@ def _as_data(given: dict[str, Any]) -> dict[str, Tensor | None]:
             raise ValueError(f"{name} has {len(tensor)} rows but y has {n}.")
     _checks.require_same_index(given)
     dtype, device = _common_kind({name: given[name] for name in ("y", "common", "varying")})
-    data = {name: tensor.to(device, dtype) for name, tensor in data.items()}
+    data = {
+        name: tensor.to(device, dtype, copy=isinstance(given[name], Tensor))
+        for name, tensor in data.items()
+    }
     y = data["y"]
     varying = data.get("varying", y.new_ones(n, 1))
     if not varying.shape[1]:

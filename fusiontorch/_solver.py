@@ -210,6 +210,7 @@ def _require_problem(problem: Problem) -> None:
         raise TypeError(f"problem must be a fusiontorch.Problem, got {type(problem).__name__}.")
     if problem.y.dtype not in _DEFAULT_TOL:
         raise TypeError(f"problem has dtype {problem.y.dtype}; use float32 or float64.")
+    problem._require_consistent()
 
 
 def _at(problem: Problem, lam: float) -> Problem:

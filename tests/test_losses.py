@@ -65,3 +65,10 @@ def test_irls_parabola_lies_above_the_loss(loss, q, rng):
 def test_bad_parameters_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("shapes", [[(5, 1), (5,)], [(5,), (5,)], [(5, 2), (5, 1)]])
+def test_shapes_that_would_broadcast_are_refused(shapes):
+    for method in (losses.Squared(), losses.Huber().prox):
+        with pytest.raises(ValueError, match=r"both have shape \(n, q\)"):
+            method(*map(torch.ones, shapes))

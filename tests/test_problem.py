@@ -42,6 +42,12 @@ def test_arrays_become_float64_and_tensors_keep_their_dtype():
     assert problem.common.dtype == problem.graph.weight.dtype == torch.float32
 
 
+def test_tensors_are_copied():
+    y = torch.arange(4.0)
+    ft.Problem(y).y.zero_()
+    assert y.tolist() == [0, 1, 2, 3]
+
+
 def test_behaves_as_a_module():
     y, x = grouped()[:2]
     graph = random_graph(24)

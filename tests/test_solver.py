@@ -155,3 +155,33 @@ def test_a_nan_is_an_error_not_an_answer(problem, scheme):
 def test_bad_settings_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("loss", [losses.Squared(), losses.Poisson()], ids=name_of)
+@pytest.mark.parametrize("penalty", [penalties.L1(1e18), penalties.MCP(1e18)], ids=name_of)
+def test_a_huge_lam_gives_the_pooled_fit(penalty, loss):
+    solution = ft.Solver().solve(ft.Problem([0.0, 1.0, 5.0], loss=loss, fusion=penalty))
+    mean = solution.theta.exp() if isinstance(loss, losses.Poisson) else solution.theta
+    assert mean.ravel().tolist() == pytest.approx([2, 2, 2])
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
+def test_the_response_of_a_row_without_weight_has_no_say(scheme):
+    problem = ft.Problem([0, 0.1, 5, 5.1, -1e9], sample_weight=[1, 1, 1, 1, 0])
+    solution = ft.Solver(scheme).solve(problem)
+    assert solution.n_groups == 2
+    assert solution.theta.ravel()[:4].tolist() == pytest.approx([0.05, 0.05, 5.05, 5.05], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("part", "value", "message"),
+    [
+        ("loss", losses.Poisson(), "outside the support"),
+        ("graph", graphs.Complete(5), "graph has 5 rows"),
+        ("fusion", penalties.MCP(1e200), "Is lam too large"),
+    ],
+)
+def test_swapped_parts_are_checked(problem, part, value, message):
+    setattr(problem, part, value)
+    with pytest.raises(ValueError, match=message):
+        ft.Solver().solve(problem)

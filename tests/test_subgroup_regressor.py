@@ -166,6 +166,16 @@ def test_gives_the_number_of_groups_asked_for(n_groups):
     assert (np.diff(model.group_coef_.ravel()) > 0).all()
 
 
+@pytest.mark.parametrize("n_groups", [3, 4, 5])
+@pytest.mark.parametrize("n", [30, 60])
+def test_too_many_groups_stay_distinct_and_keep_the_slopes(n, n_groups, rng):
+    x = rng.normal(size=(n, 2))
+    y = 4 * (np.arange(n) % 2) + x @ [1, -1] + 0.2 * rng.normal(size=n)
+    model = SubgroupRegressor(n_groups=n_groups).fit(x, y)
+    assert np.diff(model.group_coef_.ravel()).min() > 0.02
+    np.testing.assert_allclose(model.coef_, [1, -1], atol=0.2)
+
+
 def test_accepts_tensors_and_a_column_and_survives_pickling(clear):
     x, y = torch.tensor(clear.x).float(), torch.tensor(clear.y)[:, None]
     model = pickle.loads(pickle.dumps(SubgroupRegressor().fit(x, y)))

@@ -15,6 +15,8 @@ from fusiontorch._kernels.simd import dot, larger
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
 _vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 
+_EPS = float(np.finfo(np.float64).eps)
+
 
 def pair_sum(values: np.ndarray, table: np.ndarray) -> float:
     """Σ_{i<j} penalty(|values_i − values_j|)."""
@@ -37,10 +39,10 @@ def _running_sums(levels: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> f
         sums[0, above], sums[1, above], sums[2, above] = count, first, second
     count = first = second = 0.0
     for down in range(middle):
-        g = np.uint64(middle - 1 - down)
-        x = levels[g] - centre
-        count, first, second = count - counts[g], first - counts[g] * x, second - counts[g] * x * x
-        sums[0, g], sums[1, g], sums[2, g] = count, first, second
+        h = np.uint64(middle - 1 - down)
+        x = levels[h] - centre
+        count, first, second = count - counts[h], first - counts[h] * x, second - counts[h] * x * x
+        sums[0, h], sums[1, h], sums[2, h] = count, first, second
     return levels[middle]
 
 
@@ -161,7 +163,7 @@ def _fuse_sorted(keys: np.ndarray, pull: float, levels: np.ndarray, counts: np.n
     size += one
     for g in range(size):
         levels[g] /= counts[g]
-    return np.int64(size)
+    return np.int64(size)  # type: ignore[return-value]
 
 
 @_compiled
@@ -272,7 +274,9 @@ def descend(
         for r in range(n):
             keys[r] = point[np.uint64(order[r])] - step * keys[r]
         _sort(keys, order)
-        old_size, size = size, _fuse_sorted(keys, step * table[0, LINEAR], levels, counts)
+        # A pull as large as the range fuses everything, and any more would only cost digits.
+        pull = min(step * table[0, LINEAR], keys[-1] - keys[0])
+        old_size, size = size, _fuse_sorted(keys, pull, levels, counts)
         _by_rank(levels, counts, size, keys)
         for r in range(n):
             point[np.uint64(order[r])] = keys[r]
@@ -292,7 +296,7 @@ def descend(
             new = pooled_ahead[c] + step * pooled_force[c]
             pooled_ahead[c] = new + momentum * (new - pooled[c])
             pooled[c] = new
-        unbalanced = moved / step
+        unbalanced = max(moved / step, _EPS * abs(tilt[0]))  # no finer than the tilt's rounding
         if unbalanced <= tol or iteration == max_iter:
             break
     for c in range(p):

@@ -11,16 +11,23 @@ from fusiontorch._selection.options import elaborate
 from fusiontorch._selection.sample import Sample
 from fusiontorch._selection.seeds import evenly_spread
 
-_KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)  # quantiles, Harrell's choice for five knots
+_KNOTS = (5, 10)  # groups can patch what a stiff spline misses, so a supple one tries next
 _FLAT_POWERS = (4, 8, 16)
 _FLAT_CHARGE = 8.0  # twice the log prior odds against such noise, which is rare
 
 
 def curve_explains(sample: Sample, grouped: Mixture) -> bool:
     """Whether one group on a smooth curve in x beats the groups, with or without that curve."""
-    terms = _bends(sample)
-    if not terms.size:
-        return False
+    for knots in _KNOTS:
+        terms = _bends(sample, knots)
+        if not terms.size:
+            return False
+        if _beats(sample, terms, grouped):
+            return True
+    return False
+
+
+def _beats(sample: Sample, terms: np.ndarray, grouped: Mixture) -> bool:
     curved, p = replace(sample, x=np.column_stack([sample.x, terms])), sample.x.shape[1]
     line = evenly_spread(curved, np.linalg.lstsq(curved.x, sample.y - sample.y.mean())[0], 1)
     slopes = np.pad(grouped.parameters.slopes, (0, curved.x.shape[1] - p))
@@ -51,13 +58,13 @@ def flat_top_bic(sample: Sample) -> float:
     return best
 
 
-def _bends(sample: Sample) -> np.ndarray:
+def _bends(sample: Sample, knots: int) -> np.ndarray:
     """Orthogonal spline terms for each column in which the pooled fit bends."""
     n, p = sample.x.shape
     response = np.clip(sample.y, *np.quantile(sample.y, [0.01, 0.99]))
     design = np.linalg.qr(np.column_stack([np.ones(n), sample.x]))[0]
     for column in sample.x.T:
-        terms = _spline_terms(column)
+        terms = _spline_terms(column, knots)
         basis, sizes, _ = np.linalg.svd(terms - design @ (design.T @ terms), full_matrices=False)
         basis = basis[:, sizes > 1e-6 * math.sqrt(n)]
         residual = response - design @ (design.T @ response)
@@ -68,9 +75,9 @@ def _bends(sample: Sample) -> np.ndarray:
     return design[:, p + 1 :] * math.sqrt(n)
 
 
-def _spline_terms(x: np.ndarray) -> np.ndarray:
+def _spline_terms(x: np.ndarray, count: int) -> np.ndarray:
     """The nonlinear terms of a natural cubic spline."""
-    knots = np.unique(np.quantile(x, _KNOTS))
+    knots = np.unique(np.quantile(x, np.linspace(0.25 / count, 1 - 0.25 / count, count)))
     if len(knots) < 3:
         return np.zeros((len(x), 1))
     cubes = np.clip(x[:, None] - knots, 0, None) ** 3

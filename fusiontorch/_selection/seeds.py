@@ -86,16 +86,16 @@ def evenly_spread(sample: Sample, slopes: np.ndarray, count: int) -> Mixture:
     return Mixture.around(sample, slopes, centres, np.ones(count))
 
 
-def nearest_centres(sample: Sample, count: int) -> Mixture:
-    """Groups by k-means on the pooled residuals, as a mixture that gives each row the nearest."""
-    distinct = len(np.unique(sample.y))
+def nearest_centres(sample: Sample, slopes: np.ndarray, count: int) -> Mixture:
+    """Groups by k-means on the residuals, as a mixture that gives each row the nearest."""
+    residual = sample.y - sample.x @ slopes
+    distinct = len(np.unique(residual.round(7)))
     if distinct < count:
         raise ValueError(
             f"n_groups={count} is too many: after the covariates, y takes only {distinct} distinct "
             "value(s). Lower n_groups, or leave it out."
         )
-    centres = KMeans(count, n_init=5, random_state=0).fit(sample.y[:, None]).cluster_centers_
-    slopes = np.zeros(sample.x.shape[1])
+    centres = KMeans(count, n_init=5, random_state=0).fit(residual[:, None]).cluster_centers_
     return Mixture.around(sample, slopes, np.sort(centres.ravel()), np.ones(count))
 
 

@@ -62,9 +62,9 @@ def select(sample: Sample, settings: Settings, rng: np.random.RandomState) -> Se
 
     tidy = sample.for_search()
     candidates = search.refined_candidates(sample, tidy, paths, settings.n_groups)
-    filled = [candidate for candidate in candidates if candidate.smallest]
+    filled = [candidate for candidate in candidates if _has_distinct_groups(candidate)]
     if not filled:
-        chosen = _forced(sample, settings, paths[0])
+        chosen = _forced(sample, settings, candidates[0])
     elif settings.criterion == "mbic":
         best = min(filled, key=lambda c: _mixture_mbic(tidy, settings, c.mixture))
         chosen = _refined(sample, best, rng)
@@ -109,15 +109,21 @@ def _refined(sample: Sample, best: search.Candidate, rng: np.random.RandomState)
     )
 
 
-def _forced(sample: Sample, settings: Settings, path: Path) -> Selection:
-    """The requested number of groups, when the likelihood leaves some of them empty."""
+def _has_distinct_groups(candidate: search.Candidate) -> bool:
+    mixture = candidate.mixture
+    gaps = np.diff(np.sort(mixture.parameters.centres))
+    return bool(candidate.smallest and (gaps > 0.5 * mixture.scales.min()).all())
+
+
+def _forced(sample: Sample, settings: Settings, best: search.Candidate) -> Selection:
+    """The requested number of groups, when the likelihood leaves some empty or coinciding."""
     assert settings.n_groups is not None
-    mixture = nearest_centres(sample, settings.n_groups)
+    mixture = nearest_centres(sample, best.mixture.parameters.slopes, settings.n_groups)
     labels = mixture.posterior(sample.x, sample.y).argmax(1)
     remark = (
         f"the data do not support {settings.n_groups} groups; these are slices of the residuals"
     )
-    return Selection(mixture, mixture.parameters.flat()[None], labels, path, remark=remark)
+    return Selection(mixture, mixture.parameters.flat()[None], labels, best.path, remark=remark)
 
 
 def _published(sample: Sample, settings: Settings, path: Path) -> Selection:

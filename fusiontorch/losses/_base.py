@@ -55,6 +55,10 @@ class Loss(Operator):
                 for name in {*_DERIVED} - {*vars(cls)}:
                     setattr(cls, name, vars(Loss)[name])
 
+    def __call__(self, eta: Tensor, y: Tensor) -> Tensor:
+        _require_rows(eta, y)
+        return super().__call__(eta, y)
+
     def forward(self, eta: Tensor, y: Tensor) -> Tensor:
         """The loss of each row."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(eta, y).")
@@ -65,6 +69,7 @@ class Loss(Operator):
 
     def prox(self, eta: Tensor, y: Tensor, step: Tensor | float = 1.0) -> Tensor:
         """A minimiser of ½‖u − η‖² + step·loss(u, y), (n, q); `step` is a number or one per row."""
+        _require_rows(eta, y)
         return self._prox(eta, y, as_step(step, eta))
 
     def weight(self, eta: Tensor, y: Tensor) -> Tensor:
@@ -102,6 +107,15 @@ class Loss(Operator):
     def _clip(self) -> Clip | None:
         """The loss in the form that the compiled loops evaluate themselves, if it has that form."""
         return None
+
+
+def _require_rows(eta: Tensor, y: Tensor) -> None:
+    """Broadcasting a vector against a column would silently compare every pair of rows."""
+    if eta.ndim < 2 or eta.shape != y.shape:
+        raise ValueError(
+            f"eta and y must both have shape (n, q), got {tuple(eta.shape)} and {tuple(y.shape)}. "
+            "For one response, pass columns: y[:, None]."
+        )
 
 
 _DERIVED = (

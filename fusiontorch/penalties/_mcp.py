@@ -30,5 +30,5 @@ class MCP(Penalty, _plain_arithmetic=True):
         lam, gamma = self.lam, self.gamma
         return [
             Piece(0.0, linear=lam, quadratic=-0.5 / gamma),
-            Piece(gamma * lam, constant=0.5 * gamma * lam**2),
+            Piece(gamma * lam, constant=0.5 * gamma * lam * lam),
         ]

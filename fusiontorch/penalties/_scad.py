@@ -28,7 +28,7 @@ class SCAD(Penalty, _plain_arithmetic=True):
 
     def pieces(self) -> list[Piece]:
         lam, gamma = self.lam, self.gamma
-        bend, square = -0.5 / (gamma - 1), lam**2
+        bend, square = -0.5 / (gamma - 1), lam * lam
         return [
             Piece(0.0, linear=lam),
             Piece(lam, constant=bend * square, linear=-2 * bend * gamma * lam, quadratic=bend),

@@ -44,7 +44,12 @@ def unfused(problem: Problem, beta: Tensor | None = None) -> State:
     direction = z / torch.where(lengths > 0, lengths, 1.0)  # (n, d)
     theta = centre + direction[:, :, None] * residual[:, None, :]
 
-    eta_scale = _typical(norm(residual), negligible_beside=target)
+    # The response of a row without weight may be anything, so that row starts beside another.
+    counted = problem.sample_weight > 0
+    sizes = norm(residual)[counted]
+    theta = torch.where(counted[:, None, None], theta, theta[counted][sizes.argmin()])
+
+    eta_scale = _typical(sizes, negligible_beside=target[counted])
     eta = problem.predictor(centre.expand_as(theta), beta)
     # A smooth loss has no gradient at a perfect fit, so look a typical residual away as well.
     gradients = [norm(problem.loss.gradient(eta + nudge, problem.y)) for nudge in (0, eta_scale)]
