@@ -91,7 +91,9 @@ def main() -> None:
     if rsavs_is_installed():
         for name, options in {"same problem": MATCHED, "its defaults": ""}.items():
             theirs, thetas = run_rsavs(build(), lams, options)
-            ratio = f"{theirs / ours:.0f}×, {verdict(theirs >= 200 * ours)}"
+            # The target is at equal accuracy, and with its defaults RSAVS finds no groups.
+            target = f", {verdict(theirs >= 200 * ours)}" if options else ""
+            ratio = f"{theirs / ours:.0f}×{target}"
             rows.append(
                 [f"RSAVS, {name}", f"{theirs:.1f} s", ratio, best_rand(data.labels, thetas)]
             )
