@@ -125,10 +125,10 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=100)
     replicates = parser.parse_args().replicates
 
-    # The margins over the published figures are small, so those designs get twice the replicates.
+    # With two groups the published figures are close to the Bayes rule, so those get more runs.
     grouped = {
-        name: study(design, replicates * (2 if published else 1))
-        for name, (design, published) in GROUPED.items()
+        name: study(design, replicates * (2 if name.endswith("K 2") else 1))
+        for name, (design, _) in GROUPED.items()
     }
     header = ["Design", "Rand", "Bayes rule", "Published", "Gaussian mixture", "Right K"]
     rows = [grouped_row(name, GROUPED[name][1], scores) for name, scores in grouped.items()]

@@ -126,8 +126,10 @@ class _Pool:
         return sorted(self.candidates, key=lambda c: c.bic)
 
     def next_leader(self) -> Candidate | None:
-        """One of the two best with valleys whose neighbours have not been tried."""
-        for candidate in [c for c in self.ranked() if c.valley > -math.inf][:2]:
+        """The next to try neighbours: one group, the best, and the two best with valleys."""
+        ranked = self.ranked()
+        with_valleys = [c for c in ranked if c.valley > -math.inf]
+        for candidate in [self.candidates[0], ranked[0], *with_valleys[:2]]:
             if id(candidate) not in self.explored:
                 self.explored.add(id(candidate))
                 return candidate

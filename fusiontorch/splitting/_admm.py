@@ -124,8 +124,8 @@ class ADMM(Scheme):
             if name == "fusion" and self.rho is not None:
                 continue
             factor = math.sqrt((_PRIMAL_BIAS * lag + 1e-30) / (dual + 1e-30))
-            if name in plan.nonconvex and stalled and factor > 0.3:
-                # A prox that jumps is cycling. A stiffer split narrows the jump, for good.
+            if plan.nonconvex and stalled and factor > 0.3:
+                # A nonconvex problem is cycling, and only stiffer splits stop that for good.
                 rhos[name] = plan.bounded(name, 2 * rhos[name])
                 plan.limits[name] = (rhos[name], plan.limits[name][1])
             elif not 0.5 < factor < 2:
@@ -152,4 +152,6 @@ def _residuals(memory: _Memory) -> _Residuals:
     net = worst(readings.force_on_theta * scale.theta / scale.eta, readings.force_on_rest)
     dual = net / max(readings.largest_force, 0.1 * scale.force) + 0 * readings.mean_force
     overall = worst(dual, *(lag / share for lag in primal.values()))
+    if share < 1:  # so the loss's split should also be somewhat stiffer
+        primal["loss"] /= math.sqrt(share)
     return _Residuals(primal, dual, overall)
