@@ -124,6 +124,15 @@ def _share_left(
 
 
 @triton.jit
+def _leave(theta, dual, share, worst, head, tail, edge, live, c, n, m):
+    """Store coordinate c of the new dual. Returns it, and the largest change so far."""
+    point, old = _point(theta, dual, head, tail, edge, live, c, n, m)
+    left = share * point
+    tl.store(dual + tl.cast(m, tl.int64) * c + edge, left, live)
+    return left, tl.maximum(worst, tl.abs(left - old))
+
+
+@triton.jit
 def _sweep_pairs(
     theta,
     dual,
@@ -147,10 +156,7 @@ def _sweep_pairs(
         share = _share_left(theta, dual, rule, head, tail, edge, live, n, m, K, SEGMENTS)
         worst = tl.zeros_like(share)
         for c in range(K):
-            point, old = _point(theta, dual, head, tail, edge, live, c, n, m)
-            left = share * point
-            worst = tl.maximum(worst, tl.abs(left - old))
-            tl.store(dual + tl.cast(m, tl.int64) * c + edge, left, live)
+            left, worst = _leave(theta, dual, share, worst, head, tail, edge, live, c, n, m)
             column = scatter + tl.cast(n, tl.int64) * c
             tl.atomic_add(column + heads, tl.sum(left, 1), heads < n, sem="relaxed")
             tl.atomic_add(column + tails, -tl.sum(left, 0), tails < n, sem="relaxed")
@@ -179,10 +185,7 @@ def _sweep_list(
     share = _share_left(theta, dual, rule, head, tail, edge, live, n, m, K, SEGMENTS)
     worst = tl.zeros_like(share)
     for c in range(K):
-        point, old = _point(theta, dual, head, tail, edge, live, c, n, m)
-        left = share * point
-        worst = tl.maximum(worst, tl.abs(left - old))
-        tl.store(dual + tl.cast(m, tl.int64) * c + edge, left, live)
+        left, worst = _leave(theta, dual, share, worst, head, tail, edge, live, c, n, m)
         column = scatter + tl.cast(n, tl.int64) * c
         tl.atomic_add(column + head, weight * left, live, sem="relaxed")
         tl.atomic_add(column + tail, -weight * left, live, sem="relaxed")

@@ -152,6 +152,6 @@ def _residuals(memory: _Memory) -> _Residuals:
     net = worst(readings.force_on_theta * scale.theta / scale.eta, readings.force_on_rest)
     dual = net / max(readings.largest_force, 0.1 * scale.force) + 0 * readings.mean_force
     overall = worst(dual, *(lag / share for lag in primal.values()))
-    if share < 1:  # so the loss's split should also be somewhat stiffer
+    if share < 1 and "loss" in primal:  # so the loss's split should also be somewhat stiffer
         primal["loss"] /= math.sqrt(share)
     return _Residuals(primal, dual, overall)

@@ -11,7 +11,7 @@ from fusiontorch._operator import shares
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting._base import Scale
-from fusiontorch.splitting._edges import FusionSweep, require_edge_arrays
+from fusiontorch.splitting._edges import FusionSweep
 from fusiontorch.splitting._linear import Design, LinearStep
 
 _RANGE = 1e5  # how far a step size may adapt from its first value
@@ -25,7 +25,6 @@ class Variables:
 
     def __init__(self, problem: Problem, splits: list[str]) -> None:
         n, d, q, p = problem.n, problem.d, problem.q, problem.p
-        require_edge_arrays(problem, 1)
         shapes = [(d * q, problem.graph.n_edges), (n, d, q), (n, d, q), (p, q)]
         shapes += [(n if "shift" in splits else 0, q)]
         shapes += [(p if name == "sparsity" else n, q) for name in splits]

@@ -113,7 +113,11 @@ def _robust_fit(design: Tensor, target: Tensor, sample_weight: Tensor) -> Tensor
 def _typical(sizes: Tensor, negligible_beside: Tensor | None = None) -> float:
     """A positive magnitude that outliers do not inflate and rounding errors do not set."""
     level = 0.0 if negligible_beside is None else negligible_beside.abs().median().item()
-    sizes = sizes[sizes > 100 * torch.finfo(sizes.dtype).eps * level]
+    floor = 100 * torch.finfo(sizes.dtype).eps * level
+    if negligible_beside is not None and not level:
+        # Most rows are zero, and the robust fit has all but reached them.
+        floor = negligible_beside.abs()[negligible_beside != 0].nanmedian().nan_to_num().item() / 20
+    sizes = sizes[sizes > floor]
     if not len(sizes):
         return level or 1.0
     ninth_decile = sizes.kthvalue(max(1, round(0.9 * len(sizes)))).values
