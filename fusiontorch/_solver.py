@@ -15,7 +15,7 @@ from fusiontorch._problem import Problem, shaped
 from fusiontorch._solution import Check, Solution
 from fusiontorch.splitting import Scheme, State, unfused
 from fusiontorch.splitting._choice import fastest, require_valid
-from fusiontorch.splitting._groups import count_components, fuse
+from fusiontorch.splitting._groups import conclude, count_components
 
 Callback = Callable[[Check, State], bool | None]
 
@@ -162,11 +162,7 @@ class Solver:
             stops = [callback(history[-1], state) is True for callback in self.callbacks]
             if residual <= tol or n_iter >= self.max_iter or stalled or any(stops):
                 break
-        if shortcut := scheme._conclude(problem, state):
-            theta, (labels, objective) = state.theta, shortcut
-        else:
-            theta, labels = fuse(problem, state, max(tol, residual))
-            objective = problem(theta, state.beta, state.shift).item()
+        theta, labels, objective = conclude(scheme, problem, state, max(tol, residual))
         solution = Solution(
             theta=theta,
             beta=state.beta.clone(),

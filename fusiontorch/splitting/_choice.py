@@ -1,9 +1,13 @@
 """Which composition of schemes suits a problem."""
 
 from fusiontorch._errors import UnsupportedProblemError
+from fusiontorch._operator import replaced
 from fusiontorch._problem import Problem
+from fusiontorch.losses import Squared
 from fusiontorch.penalties._shape import shape_of
+from fusiontorch.splitting._active_set import ActiveSet
 from fusiontorch.splitting._admm import ADMM
+from fusiontorch.splitting._agglomeration import Agglomeration
 from fusiontorch.splitting._base import Scheme
 from fusiontorch.splitting._continuation import Continuation
 from fusiontorch.splitting._irls import IRLS
@@ -26,6 +30,25 @@ def fastest(problem: Problem) -> Scheme:
     if any(shape.steep for shape in shapes):
         candidates = [Continuation(scheme) for scheme in candidates]
     return next(scheme for scheme in [*candidates, edges] if scheme.objection(problem) is None)
+
+
+def fastest_hierarchical(problem: Problem) -> Scheme:
+    """For the estimators: like `fastest`, but rows that have fused need never split again."""
+    # At λ = 0 every penalty is convex, and estimators ignore the λ that they are given.
+    problem = replaced(problem, fusion=problem.fusion._at(1.0))
+    general = fastest(problem)
+    if problem.sparsity is not None:
+        selecting = ActiveSet(
+            fastest_hierarchical(replaced(problem, loss=Squared(), sparsity=None))
+        )
+        options = (selecting, IRLS(selecting), general)
+        return next(scheme for scheme in options if scheme.objection(problem) is None)
+    if any(isinstance(part, Sorted) for part in general.modules()):
+        return general
+    scheme: Scheme = IRLS(Agglomeration()) if problem.loss._clip() is None else Agglomeration()
+    if shape_of(problem.fusion).steep:
+        scheme = Continuation(scheme)
+    return scheme if scheme.objection(problem) is None else general
 
 
 def require_valid(scheme: Scheme, problem: Problem) -> None:

@@ -6,10 +6,20 @@ from torch import Tensor
 
 from fusiontorch._kernels import fused_labels
 from fusiontorch._problem import Problem
-from fusiontorch.splitting._base import State
+from fusiontorch.splitting._base import Scheme, State
 
 _NEGLIGIBLE = 1e-10  # of the heaviest edge
 _COARSEST = 1e-2  # of the scale: a run that stopped early must not pass for one group
+
+
+def conclude(
+    scheme: Scheme, problem: Problem, state: State, accuracy: float
+) -> tuple[Tensor, Tensor, float]:
+    """Θ, the labels and the objective, where the scheme has left the state."""
+    if shortcut := scheme._conclude(problem, state):
+        return state.theta, *shortcut
+    theta, labels = fuse(problem, state, accuracy)
+    return theta, labels, problem(theta, state.beta, state.shift).item()
 
 
 def fuse(problem: Problem, state: State, accuracy: float) -> tuple[Tensor, Tensor]:
