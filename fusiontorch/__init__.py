@@ -7,9 +7,9 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fusiontorch import datasets, graphs, losses, penalties, splitting, testing
+    from fusiontorch import datasets, graphs, losses, metrics, penalties, plots, splitting, testing
     from fusiontorch._errors import ProblemTooLargeError, UnsupportedProblemError
-    from fusiontorch._estimators import SubgroupRegressor
+    from fusiontorch._estimators import FusionClustering, OutlierShiftRegressor, SubgroupRegressor
     from fusiontorch._path import Path
     from fusiontorch._problem import Problem
     from fusiontorch._solution import Check, Solution
@@ -21,6 +21,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Check",
     "ConvergenceWarning",
+    "FusionClustering",
+    "OutlierShiftRegressor",
     "Path",
     "Problem",
     "ProblemTooLargeError",
@@ -31,7 +33,9 @@ __all__ = [
     "datasets",
     "graphs",
     "losses",
+    "metrics",
     "penalties",
+    "plots",
     "splitting",
     "testing",
 ]
@@ -39,6 +43,8 @@ __all__ = [
 _HOMES = {
     "Check": "_solution",
     "ConvergenceWarning": "_warnings",
+    "FusionClustering": "_estimators",
+    "OutlierShiftRegressor": "_estimators",
     "Path": "_path",
     "Problem": "_problem",
     "ProblemTooLargeError": "_errors",

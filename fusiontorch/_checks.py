@@ -59,6 +59,20 @@ def as_step(step: Tensor | float, like: Tensor) -> Tensor:
         ) from None
 
 
+def as_sample_weight(column: Tensor) -> Tensor:
+    """Return a column (n, 1) of weights as a vector."""
+    if column.shape[1] != 1:
+        raise ValueError(f"sample_weight must have one value per row, got {column.shape[1]}.")
+    if len(negative := (column < 0).nonzero()):
+        row = int(negative[0, 0])
+        raise ValueError(
+            f"sample_weight must not be negative, but row {row} has {column[row].item():g}."
+        )
+    if not column.any():
+        raise ValueError("sample_weight is zero for every row; at least one must be positive.")
+    return column[:, 0]
+
+
 def as_device(device: Any) -> torch.device:
     """Return a device that exists on this machine."""
     try:

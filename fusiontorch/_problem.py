@@ -234,7 +234,7 @@ def _as_data(given: dict[str, Any]) -> dict[str, Tensor | None]:
         "y": y,
         "common": data.get("common", y.new_zeros(n, 0)),
         "varying": varying,
-        "sample_weight": _as_sample_weight(data.get("sample_weight", y.new_ones(n, 1))),
+        "sample_weight": _checks.as_sample_weight(data.get("sample_weight", y.new_ones(n, 1))),
         "offset": offset,
     }
 
@@ -248,19 +248,6 @@ def _common_kind(given: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
     floats = {tensor.dtype for tensor in tensors.values() if tensor.is_floating_point()}
     dtype = torch.float32 if floats == {torch.float32} else torch.float64
     return dtype, devices.pop() if devices else torch.device("cpu")
-
-
-def _as_sample_weight(column: Tensor) -> Tensor:
-    if column.shape[1] != 1:
-        raise ValueError(f"sample_weight must have one value per row, got {column.shape[1]}.")
-    if len(negative := (column < 0).nonzero()):
-        row = int(negative[0, 0])
-        raise ValueError(
-            f"sample_weight must not be negative, but row {row} has {column[row].item():g}."
-        )
-    if not column.any():
-        raise ValueError("sample_weight is zero for every row; at least one must be positive.")
-    return column[:, 0]
 
 
 def _require_type(name: str, value: Any, kind: type, example: str) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiontorch import graphs, losses, penalties
+from fusiontorch._selection.table import Rows, Table
 
 CONVEX_LOSSES = [
     losses.Squared(),
@@ -56,6 +57,12 @@ def grouped(n=24, p=2, d=1, q=1, *, gap=3.0, noise=0.5, seed=0):
     z = np.column_stack([np.ones(n), rng.uniform(0.5, 2, (n, d - 1))])
     signal = gap * (labels - 1) * z.sum(1) + x.sum(1)
     return Data(signal[:, None] + noise * rng.normal(size=(n, q)), x, z, labels)
+
+
+def table_of(y, x=None, z=None, weight=None):
+    n = len(y)
+    x, z = np.empty((n, 0)) if x is None else x, np.ones((n, 1)) if z is None else z
+    return Table.of(Rows(y.reshape(n, -1), x, z, np.ones(n) if weight is None else 1.0 * weight))
 
 
 def random_graph(n, density=0.3, seed=0):

@@ -24,3 +24,17 @@ def test_membership_and_spread_follow_the_first_covariate():
 def test_unknown_noise_is_named():
     with pytest.raises(ValueError, match="noise must be one of"):
         datasets.one_group(noise="pink")
+
+
+@pytest.mark.parametrize(
+    ("design", "options", "error"),
+    [
+        (datasets.long_tails, {"setting": 4}, stats.t.sf(2, 2)),
+        (datasets.two_responses, {"upper": 2, "correlation": 0.5}, stats.norm.sf(3**0.5)),
+        (datasets.round_clusters, {"setting": 3}, stats.norm.sf(1.5)),
+        (datasets.correlated_clusters, {"setting": 2}, stats.norm.sf(22.5**0.5 / 2)),
+    ],
+)
+def test_other_bayes_rules_have_their_theoretical_errors(design, options, error):
+    data = design(100_000, random_state=0, **options)
+    assert np.mean(data.labels != data.bayes_labels) == pytest.approx(error, rel=0.08)

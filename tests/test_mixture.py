@@ -1,18 +1,20 @@
 import numpy as np
 import pytest
+from designs import table_of
 from scipy import optimize, special, stats
 
 from fusiontorch import datasets
 from fusiontorch._kernels.mixture import log_likelihood
-from fusiontorch._selection import seeds
-from fusiontorch._selection.inference import posterior_draws
-from fusiontorch._selection.mixture import Mixture, Parameters, gradient_at, limits, refine
-from fusiontorch._selection.sample import Sample
+from fusiontorch._selection.scalar import seeds
+from fusiontorch._selection.scalar.inference import posterior_draws
+from fusiontorch._selection.scalar.mixture import Mixture, Parameters, gradient_at, limits, refine
+from fusiontorch._selection.scalar.sample import Sample
 
 
 @pytest.fixture
 def sample():
-    return Sample.of(*datasets.equal_groups(150, 3, random_state=0)[:2])
+    X, y, *_ = datasets.equal_groups(150, 3, random_state=0)
+    return Sample.of(table_of(y, X, weight=1 + np.arange(150) % 3))
 
 
 @pytest.fixture
@@ -35,21 +37,21 @@ def test_likelihood_matches_scipy(sample, mixture):
     joint = (
         special.softmax(p.odds + x[:, [2, 0]] @ p.gate.T, 1) * heights / scales / np.cosh(p.skew)
     )
-    model = mixture.model(x, sample.y)
+    model = mixture.model(*sample.data)
     model = model._replace(ridge=0 * model.ridge, pseudo_rows=0.0)
-    assert value_at(model, p.flat()) == pytest.approx(np.log(joint.sum(1)).sum())
+    assert value_at(model, p.flat()) == pytest.approx(sample.weight @ np.log(joint.sum(1)))
     np.testing.assert_allclose(model.posterior, joint / joint.sum(1, keepdims=True))
 
 
 def test_gradient_matches_differences(sample, mixture):
-    model, flat = mixture.model(sample.x, sample.y), mixture.parameters.flat()
+    model, flat = mixture.model(*sample.data), mixture.parameters.flat()
     expected = optimize.approx_fprime(flat, lambda point: value_at(model, point), 1e-7)
     np.testing.assert_allclose(gradient_at(model, flat), expected, atol=1e-3)
 
 
 def test_refinement_finds_the_maximum_that_scipy_finds(sample):
     seed = seeds.evenly_spread(sample, np.zeros(3), 2)
-    model, fit = seed.model(sample.x, sample.y), refine(sample, seed, precise=True)
+    model, fit = seed.model(*sample.data), refine(sample, seed, precise=True)
     bounds = optimize.Bounds(*limits(sample, seed))
     best = optimize.minimize(
         lambda flat: -value_at(model, flat), seed.parameters.flat(), bounds=bounds
@@ -67,7 +69,7 @@ def test_draws_match_importance_sampling(sample, rng):
     points[:, free] = proposal.rvs(8000, random_state=rng)
     points, model = (
         points[((low <= points) & (points <= high)).all(1)],
-        fit.model(sample.x, sample.y),
+        fit.model(*sample.data),
     )
     weights = special.softmax(
         [value_at(model, p) for p in points] - proposal.logpdf(points[:, free])

@@ -14,6 +14,13 @@ from typer.testing import CliRunner
 from fusiontorch._cli import app
 
 ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("FUSIONTORCH_DATA", ROOT / "data"))
+STUDIES = {
+    "actg175": "ACTG175.txt",
+    "cleveland": "cleveland.data",
+    "parkinson": "parkinson_speech.csv",
+    "tone": "tone.csv",
+}
 
 
 def python(code, **environment):
@@ -63,7 +70,11 @@ print(len(compiled.buffer), heavy)
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example_runs(example, capsys):
+def test_example_runs(example, capsys, monkeypatch):
+    files = [DATA / STUDIES[example.stem]] if example.stem in STUDIES else []
+    if not all(file.exists() for file in files):
+        pytest.skip("the data are not ours to distribute; set FUSIONTORCH_DATA to their folder")
+    monkeypatch.setattr(sys, "argv", [example.name, *map(str, files)])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
 

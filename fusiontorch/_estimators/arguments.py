@@ -40,55 +40,47 @@ def as_loss(loss: Any) -> losses.Loss:
     return module
 
 
-def as_penalty(penalty: Any) -> penalties.Penalty:
-    """A penalty, from its name or a module."""
-    return _as_module("penalty", penalty, penalties.Penalty, _PENALTIES)
+def as_penalty(penalty: Any, grouping: Any = None) -> penalties.Penalty:
+    """A penalty, from its name or a module. A `grouping` overrides the module's own."""
+    module = _as_module("penalty", penalty, penalties.Penalty, _PENALTIES)
+    if grouping is not None:
+        module.grouping = as_choice("grouping", grouping, "group", "component")
+    return module
 
 
-def as_covariates(table: Any, rows: int | None = None) -> np.ndarray:
-    """X as a float64 matrix. None is a matrix without columns, if the rows are known."""
+def as_choice(name: str, value: Any, *choices: Any) -> Any:
+    """One of some words, or of True and False."""
+    value = bool(value) if isinstance(value, np.bool_) else value
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        *others, last = (f'"{c}"' if isinstance(c, str) else str(c) for c in choices)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, got {value!r}.")
+    return value
+
+
+def as_device(device: Any, table: Any) -> torch.device:
+    """Where the paths run: by default where the table is."""
+    home = table.device if isinstance(table, torch.Tensor) else "cpu"
+    return _checks.as_device(home if device is None else device)
+
+
+def as_response(table: Any) -> np.ndarray:
+    """y as a float64 array of shape (n,) or (n, q)."""
     if table is None:
-        if rows is None:
-            raise ValueError("X is None. For a model without covariates, pass np.empty((n, 0)).")
-        return np.empty((rows, 0))
-    x = _checks.as_tensor("X", table)
-    if x.ndim != 2:
-        raise ValueError(
-            f"X must have one row per observation and one column per covariate, got shape "
-            f"{tuple(x.shape)}. Reshape your data: for one covariate, pass df[['name']] or "
-            "x.reshape(-1, 1)."
-        )
-    if rows is not None and len(x) != rows:
-        raise ValueError(f"X has {len(x)} rows but y has {rows}.")
-    return x.double().numpy(force=True)
-
-
-def as_response(column: Any) -> np.ndarray:
-    """y as a float64 array of shape (n,) or (n, 1)."""
-    if column is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    y = _checks.as_tensor("y", column)
-    if y.ndim == 0 or y.shape[1:] not in ((), (1,)):
-        raise ValueError(
-            f"y must be one column, got shape {tuple(y.shape)}. For several responses, use "
-            "fusiontorch.Problem and Solver."
-        )
+    y = _checks.as_tensor("y", table)
+    if y.ndim not in (1, 2) or 0 in y.shape[1:]:
+        raise ValueError(f"y must have shape (n,) or (n, responses), got {tuple(y.shape)}.")
     return y.double().numpy(force=True)
 
 
-def require_estimable(table: Any, x: np.ndarray) -> None:
-    """Refuse data from which the slopes and the noise cannot both be estimated."""
-    n, p = x.shape
-    if n < max(3, p + 2):
-        raise ValueError(
-            f"X and y have {n} sample(s), but an intercept, {p} slope(s) and the noise need at "
-            f"least {max(3, p + 2)}. Add rows{' or drop columns' if p else ''}."
-        )
-    names = ["the intercept", *_checks.describe_columns("X", table, p)]
-    design = torch.from_numpy(np.column_stack([np.ones(n), x]))
-    if getattr(table, "dtype", None) in (torch.float32, np.float32):
-        design = design.float()  # collinear up to its own rounding
-    _checks.require_independent(design, names, cure="")
+def as_weights(sample_weight: Any, n: int) -> np.ndarray:
+    """One weight for each of n rows, none negative and not all zero."""
+    if sample_weight is None:
+        return np.ones(n)
+    weight = _checks.as_tensor("sample_weight", sample_weight).double().cpu()
+    if weight.shape not in ((), (n,)):
+        raise ValueError(f"sample_weight must have shape ({n},), got {tuple(weight.shape)}.")
+    return _checks.as_sample_weight(weight.expand(n)[:, None]).numpy(force=True).copy()
 
 
 def _as_module(

@@ -14,6 +14,7 @@ class Model(NamedTuple):
     """What the likelihood needs besides the parameters."""
 
     y: np.ndarray  # (n,)
+    counts: np.ndarray  # (n,): the rows' weights
     x: np.ndarray  # (n, p)
     gating: np.ndarray  # (n, g): the covariates of the shares
     spreading: np.ndarray  # (n, h): the covariates of the scale
@@ -59,7 +60,7 @@ def log_likelihood(
 
     Fills `gradient` and, unless it is empty, `information` with the outer product of the scores.
     """
-    y, x, gating, spreading, ridge, pseudo_rows, posterior = model
+    y, counts, x, gating, spreading, ridge, pseudo_rows, posterior = model
     (n, p), g, h, count = x.shape, gating.shape[1], spreading.shape[1], posterior.shape[1]
     at_centres, at_scale, at_spreads = p, p + count, p + count + 1
     at_odds, at_gate, at_trend = p + 2 * count + 1, p + 3 * count + 1, len(parameters) - 2 - h
@@ -72,7 +73,7 @@ def log_likelihood(
     joint, weights, score = np.empty(count), np.empty(count), np.empty(len(parameters))
     for k in range(count):
         precision[k] = math.exp(-parameters[at_scale] - parameters[at_spreads + k])
-    total = n * (_log_t_constant(tail) - parameters[at_scale] - math.log(math.cosh(skew)))
+    total, constant = 0.0, _log_t_constant(tail) - parameters[at_scale] - math.log(math.cosh(skew))
     information.fill(0)
     for a in range(len(parameters)):
         gradient[a] = -ridge[a] * parameters[a]
@@ -106,7 +107,8 @@ def log_likelihood(
             units[k] = gap * gains[k]
             logs[k] = math.log(1 + tail * units[k] ** 2)
             joint[k] = prior[k] - parameters[at_spreads + k] - power * logs[k]
-        total += _normalise(joint, weights) - normaliser + (math.log(narrowing) if h else 0.0)
+        density = _normalise(joint, weights) - normaliser + (math.log(narrowing) if h else 0.0)
+        total += counts[i] * (constant + density)
 
         on_location = on_scale = 0.0
         score[-2], score[-1] = on_tail, on_skew
@@ -129,7 +131,7 @@ def log_likelihood(
         for c in range(h):
             score[at_trend + c] = on_scale * steepness * spreading[i, c]
         for a in range(len(score)):
-            gradient[a] += score[a]
+            gradient[a] += counts[i] * score[a]
         if len(information):
-            add_outer(information, 1.0, score)
+            add_outer(information, counts[i], score)
     return total

@@ -1,13 +1,11 @@
-"""The scores that compare models. Lower is better."""
+"""The score that compares mixtures. Lower is better."""
 
 import math
 
 import numpy as np
-import torch
 
-from fusiontorch import losses
-from fusiontorch._selection.mixture import Mixture, information_at
-from fusiontorch._selection.sample import Sample
+from fusiontorch._selection.scalar.mixture import Mixture, information_at
+from fusiontorch._selection.scalar.sample import Sample
 
 # Twice the log prior odds against some groups rather than none, against each group beyond two,
 # and against each optional feature. The first sets the balance between missed and false groups
@@ -23,13 +21,13 @@ def bic(sample: Sample, mixture: Mixture) -> float:
     This is the BIC with the terms kept that it drops as constant. They matter in small samples:
     a narrow spurious fit pins its parameters tightly, and the determinant charges it for that.
     """
-    model, free = mixture.model(sample.x, sample.y), mixture.free()
+    model, free = mixture.model(*sample.data), mixture.free()
     count, pseudo = mixture.n_groups, model.pseudo_rows
 
     prior_sd = np.where(model.ridge > 0, model.ridge, 1.0)[free] ** -0.5
     information = information_at(model, mixture.parameters.flat())[free][:, free]
     # Components that overlap have no information to first order, yet are pinned at the next.
-    sizes = model.posterior.sum(0)
+    sizes = sample.weight @ model.posterior
     overlap = mixture.parameters.filled(0.0, centres=np.sqrt(sizes) / mixture.scales**2)
     information += np.diag(overlap[free])
     narrowing = np.linalg.slogdet(
@@ -39,7 +37,7 @@ def bic(sample: Sample, mixture: Mixture) -> float:
     dirichlet += (count - 1) * math.log(2 * math.pi) / 2 + math.log(min(count, 2))  # either order
 
     picked_columns = len(mixture.gating) + len(mixture.spreading)
-    n, p = sample.x.shape
+    n, p = sample.weight.sum(), sample.x.shape[1]
     charges = (
         _GROUPED_CHARGE * (count > 1)
         + _CROWDING_CHARGE * (count - 1) * math.sqrt(p) * (p / max(n - p, 1)) ** 2
@@ -48,15 +46,3 @@ def bic(sample: Sample, mixture: Mixture) -> float:
         + 2 * picked_columns * math.log(max(2, p))
     )
     return float(-2 * mixture.log_likelihood + narrowing[1] - 2 * dirichlet + charges)
-
-
-def modified_bic(
-    sample: Sample, loss: losses.Loss, fitted: np.ndarray, n_groups: int, constant: float
-) -> float:
-    """log(mean loss) + (K + p)·c·log log n·log(n + p)/n, as in Zhang, Wang and Zhu (2019)."""
-    n, p = sample.x.shape
-    columns = (torch.from_numpy(values)[:, None] for values in (fitted, sample.y))
-    with torch.no_grad():
-        mean_loss = max(loss(*columns).mean().item(), 1e-12)  # exact fits differ only by rounding
-    charge = constant * math.log(math.log(max(n, 4))) * math.log(n + p) / n
-    return math.log(mean_loss) + (n_groups + p) * charge

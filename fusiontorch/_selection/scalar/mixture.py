@@ -10,7 +10,7 @@ from scipy import special
 
 from fusiontorch._kernels.mixture import Model, log_likelihood
 from fusiontorch._kernels.mixture_fit import maximise
-from fusiontorch._selection.sample import Sample
+from fusiontorch._selection.scalar.sample import Sample
 
 _MIN_TAIL, _MAX_TAIL = 0.005, 1.0  # 1/ν: from all but normal to Cauchy
 _MAX_SKEW = 2.0  # the two sides' scales differ by at most e⁴
@@ -116,7 +116,7 @@ class Mixture:
 
     def posterior(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each group's probability given x and y, (n, K)."""
-        model = self.model(x, y)
+        model = self.model(x, y, np.ones(len(y)))
         gradient_at(model, self.parameters.flat())
         return model.posterior
 
@@ -138,11 +138,12 @@ class Mixture:
             gate=gate - gate[0],
         )
 
-    def model(self, x: np.ndarray, y: np.ndarray) -> Model:
+    def model(self, x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Model:
         """The kernel's view of this mixture on the given rows."""
         skew = _SKEW_RIDGE if self.n_groups > 1 else 1.0  # alone, a sharp edge is plausible
         return Model(
             y=np.ascontiguousarray(y),
+            counts=weight,
             x=np.ascontiguousarray(x),
             gating=np.ascontiguousarray(x[:, self.gating]),
             spreading=np.ascontiguousarray(x[:, self.spreading]),
@@ -183,7 +184,7 @@ def natural_units(mixture: Mixture) -> np.ndarray:
 
 def refine(sample: Sample, mixture: Mixture, precise: bool = False) -> Mixture:
     """Climb to the nearest maximum of the likelihood, reassigning rows softly on the way."""
-    model, (low, high) = mixture.model(sample.x, sample.y), limits(sample, mixture)
+    model, (low, high) = mixture.model(*sample.data), limits(sample, mixture)
     flat = mixture.parameters.flat().clip(low, high)
     damping = natural_units(mixture) ** -2 * (1e-3 if precise else 0.3)
     tol, max_iter = (1e-10, 2000) if precise else (2e-3, 100)

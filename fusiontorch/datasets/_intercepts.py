@@ -1,18 +1,16 @@
-"""Simulation designs from the literature, each with its true labels and its Bayes rule."""
+"""Designs with one response and subgroup intercepts."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from fusiontorch._checks import as_count
-
-__all__ = ["Simulation", "covariate_groups", "equal_groups", "one_group"]
+from fusiontorch.datasets._simulation import Noise, Simulation, density, draw, named
 
 _ACTIVE = 5  # covariates with coefficient 1; any others have 0
 
-# Each noise is a mixture, as (share, distribution) pairs.
-_NOISES = {
+_NOISES: dict[str, Noise] = {
     "normal": [(1.0, stats.norm(scale=0.5))],
     "t2": [(1.0, stats.t(2, scale=0.5))],
     "t3": [(1.0, stats.t(3, scale=0.5))],
@@ -24,28 +22,21 @@ _NOISES = {
     "heteroscedastic": [(1.0, stats.norm())],  # times Φ(x₁)
 }
 
-
-class Simulation(NamedTuple):
-    """One simulated data set.
-
-    Attributes:
-        X: the covariates, (n, p). The first five have coefficient 1 and the rest 0.
-        y: the response, (n,).
-        labels: each row's true group.
-        bayes_labels: each row's likeliest group under the true model. No method beats these on
-            average.
-    """
-
-    X: np.ndarray
-    y: np.ndarray
-    labels: np.ndarray
-    bayes_labels: np.ndarray
+_LONG_TAILS: dict[int, Noise] = {
+    1: [(1.0, stats.norm())],
+    2: [(0.95, stats.norm()), (0.05, stats.norm(scale=10))],
+    3: [(0.9, stats.norm()), (0.1, stats.norm(scale=10))],
+    4: [(1.0, stats.t(2))],
+    5: [(1.0, stats.laplace())],
+}
 
 
 def equal_groups(
     n: int = 200, p: int = 5, *, n_groups: int = 2, noise: str = "t5", random_state: Any = None
 ) -> Simulation:
     """Equally likely intercepts, 2 apart and centred on 0 (Cheng, Feng and Wu, 2022).
+
+    The first five covariates have coefficient 1, and the rest 0.
 
     `noise` is "normal", "t2", "t3", "t5" or "exponential", each times 0.5; "contaminated",
     0.95·N(0, 0.5²) + 0.05·N(0, 5²); "lognormal", 0.5·exp(N(0, 0.75²)); "uniform" on ±1; or
@@ -84,6 +75,19 @@ def one_group(
     return data._replace(y=data.y + curve * data.X[:, 0] ** 2)
 
 
+def long_tails(n: int = 100, *, setting: int = 2, random_state: Any = None) -> Simulation:
+    """Intercepts −1 and 3, with three slopes drawn from U(0.5, 1) (Chen, 2022, section 7.1).
+
+    The noise of settings 1 to 5 is standard normal; normal with 5% and with 10% from N(0, 10²);
+    t(2); and Laplace.
+    """
+    noise, (rng, x) = named("setting", _LONG_TAILS, setting), _covariates(n, 3, random_state)
+    intercepts, labels = np.array([-1.0, 3.0]), rng.integers(2, size=n)
+    rest = intercepts[labels] + draw(rng, noise, n)
+    bayes = density(noise, rest[:, None] - intercepts).argmax(1)
+    return Simulation(x, rest + x @ rng.uniform(0.5, 1, 3), labels, bayes)
+
+
 def _covariates(n: int, p: int, random_state: Any) -> tuple[np.random.Generator, np.ndarray]:
     rng = np.random.default_rng(random_state)
     return rng, rng.standard_normal((as_count("n", n), as_count("p", p)))
@@ -92,15 +96,10 @@ def _covariates(n: int, p: int, random_state: Any) -> tuple[np.random.Generator,
 def _simulate(
     rng: np.random.Generator, x: np.ndarray, shares: np.ndarray, noise: str
 ) -> Simulation:
-    if noise not in _NOISES:
-        raise ValueError(f"noise must be one of {', '.join(map(repr, _NOISES))}; got {noise!r}.")
-    (n, count), parts = shares.shape, _NOISES[noise]
+    (n, count), parts = shares.shape, named("noise", _NOISES, noise)
     intercepts = 2.0 * np.arange(count) - (count - 1)
     labels = (rng.random((n, 1)) > shares.cumsum(1)[:, :-1]).sum(1)
-    draws = [law.rvs(n, random_state=rng) for _, law in parts]
-    errors = np.choose(rng.choice(len(parts), n, p=[share for share, _ in parts]), draws)
     spread = special.ndtr(x[:, 0]) if noise == "heteroscedastic" else np.ones(n)
-    rest = intercepts[labels] + spread * errors
-    gaps = (rest[:, None] - intercepts) / spread[:, None]  # (n, groups)
-    density = sum(share * law.pdf(gaps) for share, law in parts)
-    return Simulation(x, rest + x[:, :_ACTIVE].sum(1), labels, (shares * density).argmax(1))
+    rest = intercepts[labels] + spread * draw(rng, parts, n)
+    heights = density(parts, (rest[:, None] - intercepts) / spread[:, None])  # (n, groups)
+    return Simulation(x, rest + x[:, :_ACTIVE].sum(1), labels, (shares * heights).argmax(1))

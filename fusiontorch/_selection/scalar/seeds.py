@@ -7,31 +7,20 @@ import numpy as np
 from sklearn.cluster import KMeans
 
 from fusiontorch._path import Path
-from fusiontorch._selection.mixture import Mixture
-from fusiontorch._selection.options import most_related
-from fusiontorch._selection.sample import Sample
+from fusiontorch._selection.paths import TINY_SHARE, partitions_on
+from fusiontorch._selection.scalar.mixture import Mixture
+from fusiontorch._selection.scalar.sample import Sample
+from fusiontorch._selection.shares import most_related
 
 _PLAINLY = 4.0  # a z-score
-_TINY_SHARE = 0.03
-_MIN_COVERAGE = 0.7  # of the rows, by groups that are not tiny
 
 
 def seeds_on(sample: Sample, path: Path, max_groups: int) -> dict[int, Mixture]:
-    """For each number of sizeable groups on the path, the partition that covers the most rows.
-
-    Rows in tiny groups count as unassigned: in the tails they are outliers, not subgroups.
-    """
-    smallest = max(2, _TINY_SHARE * sample.n)
-    best: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}
-    for solution in path:
-        labels = solution.labels.numpy(force=True)
-        sizes = np.bincount(labels)
-        kept = np.flatnonzero(sizes >= smallest)
-        covered, count = sizes[kept].sum(), len(kept)
-        enough = covered >= _MIN_COVERAGE * sample.n and 2 <= count <= max_groups
-        if enough and (count not in best or covered > best[count][0]):
-            best[count] = covered, labels[:, None] == kept, solution.beta.numpy(force=True).ravel()
-    return {count: _around(sample, *found[1:]) for count, found in best.items()}
+    """A seed for each number of sizeable groups on the path."""
+    return {
+        count: _around(sample, members, solution.beta.numpy().ravel())
+        for count, (members, solution) in partitions_on(path, max_groups).items()
+    }
 
 
 def neighbours(sample: Sample, mixture: Mixture) -> Iterator[Mixture]:
@@ -54,7 +43,7 @@ def neighbours(sample: Sample, mixture: Mixture) -> Iterator[Mixture]:
     yield evenly_spread(sample, slopes, count + 1)
     # A group too small for the path shows as the rows that the others explain worst.
     gaps = np.abs(residual[:, None] - centres).min(1)
-    worst = np.sort(residual[np.argsort(gaps)[-max(3, round(_TINY_SHARE * sample.n)) :]])
+    worst = np.sort(residual[np.argsort(gaps)[-max(3, round(TINY_SHARE * sample.n)) :]])
     half = len(worst) // 2
     densest = int((worst[half:] - worst[: len(worst) - half]).argmin()) + half // 2
     if np.abs(worst[densest] - centres).min() > 4 * mixture.scales.max():
@@ -67,7 +56,7 @@ def gated(sample: Sample, seed: Mixture) -> Iterator[Mixture]:
     With constant shares, refinement can slide from such groups back to the pooled slope.
     """
     posterior = seed.posterior(sample.x, sample.y) + 1e-9
-    column = most_related(sample, posterior, used=(), needed=_PLAINLY)
+    column = most_related(sample.x, sample.weight, posterior, used=(), needed=_PLAINLY)
     if column is None:
         return
     x = sample.x[:, column]

@@ -3,23 +3,23 @@
 import numpy as np
 
 from fusiontorch._kernels.mixture_fit import wander
-from fusiontorch._selection.mixture import (
+from fusiontorch._selection.scalar.mixture import (
     Mixture,
     gradient_at,
     information_at,
     limits,
     natural_units,
 )
-from fusiontorch._selection.sample import Sample
+from fusiontorch._selection.scalar.sample import Sample
 
 _DRAWS = 200
 _ROW_STEPS = 300_000  # rows times steps of the chain: the smaller the sample, the more it matters
 _MAX_THINNING = 15
 
 
-def coefficients(sample: Sample, mixture: Mixture) -> np.ndarray:
-    """The groups' intercepts and then the slopes, in the user's units."""
-    return np.concatenate(sample.units.coefficients(mixture.medians(), mixture.parameters.slopes))
+def coefficients(mixture: Mixture) -> np.ndarray:
+    """The groups' intercepts and then the slopes."""
+    return np.concatenate([mixture.medians(), mixture.parameters.slopes])
 
 
 def covariance(sample: Sample, mixture: Mixture, draws: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def covariance(sample: Sample, mixture: Mixture, draws: np.ndarray) -> np.ndarra
     small sample the likelihood is wider than its peak suggests, so the covariance is widened to
     the average spread of the posterior `draws`.
     """
-    model, flat = mixture.model(sample.x, sample.y), mixture.parameters.flat()
+    model, flat = mixture.model(*sample.data), mixture.parameters.flat()
     (low, high), units = limits(sample, mixture), natural_units(mixture)
     inner = np.flatnonzero((low < flat) & (flat < high))
     curvature, jacobian = [], []
@@ -39,7 +39,7 @@ def covariance(sample: Sample, mixture: Mixture, draws: np.ndarray) -> np.ndarra
         up, down = (gradient_at(model, end) for end in ends)
         curvature.append(((down - up) * units)[inner] / 2e-3)
         fields = (mixture.parameters.like(end)._asdict() for end in ends)
-        up, down = (coefficients(sample, mixture.changed(**field)) for field in fields)
+        up, down = (coefficients(mixture.changed(**field)) for field in fields)
         jacobian.append((up - down) / 2e-3)
     values, vectors = np.linalg.eigh(np.add(curvature, np.transpose(curvature)) / 2)
     # A direction without curvature gets a huge variance, not a negative one.
@@ -62,7 +62,7 @@ def posterior_draws(sample: Sample, mixture: Mixture, rng: np.random.RandomState
     thinning = min(_MAX_THINNING, _ROW_STEPS // (_DRAWS * sample.n))
     if thinning < 2 or mixture.n_groups == 1:
         return flat[None]
-    model = mixture.model(sample.x, sample.y)
+    model = mixture.model(*sample.data)
     units, (low, high) = natural_units(mixture), limits(sample, mixture)
     # Each centre keeps to its own side of the midpoints, so that groups cannot swap names.
     centres, order = mixture.parameters.centres, np.argsort(mixture.parameters.centres)
@@ -83,7 +83,7 @@ def posterior_draws(sample: Sample, mixture: Mixture, rng: np.random.RandomState
 
 def memberships(mixture: Mixture, draws: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Each row's probability of each group (n, K), averaged over the draws."""
-    model = mixture.model(x, y)
+    model = mixture.model(x, y, np.ones(len(y)))
     total = np.zeros_like(model.posterior)
     for flat in draws:
         gradient_at(model, flat)

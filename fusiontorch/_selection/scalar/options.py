@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fusiontorch._selection.criteria import bic
-from fusiontorch._selection.mixture import Mixture, refine
-from fusiontorch._selection.sample import Sample
-
-_PROMISING = 2.0  # a column's z-score below which it cannot pay the criterion's charge
+from fusiontorch._selection.scalar.criteria import bic
+from fusiontorch._selection.scalar.mixture import Mixture, refine
+from fusiontorch._selection.scalar.sample import Sample
+from fusiontorch._selection.shares import most_related
 
 
 def elaborate(sample: Sample, mixture: Mixture) -> list[Mixture]:
@@ -35,7 +34,9 @@ def _options(sample: Sample, mixture: Mixture, spent: set[str]) -> Iterator[tupl
         yield "spreads", replace(mixture, own_spreads=True)
     posterior = mixture.posterior(sample.x, sample.y)
     if "gate" not in spent and several:
-        column = most_related(sample, posterior - mixture.shares(sample.x), mixture.gating)
+        column = most_related(
+            sample.x, sample.weight, posterior - mixture.shares(sample.x), mixture.gating
+        )
         if column is not None:
             seed = mixture.changed(gate=np.pad(parameters.gate, [(0, 0), (0, 1)]))
             yield "gate", replace(seed, gating=(*mixture.gating, column))
@@ -43,18 +44,7 @@ def _options(sample: Sample, mixture: Mixture, spent: set[str]) -> Iterator[tupl
         gaps = (sample.y - sample.x @ parameters.slopes)[:, None] - parameters.centres
         trend = np.logaddexp(0, sample.x[:, mixture.spreading] @ parameters.trend) / np.log(2)
         sizes = np.log1p((posterior * np.abs(gaps) / mixture.scales).sum(1) / trend)
-        column = most_related(sample, sizes[:, None], mixture.spreading)
+        column = most_related(sample.x, sample.weight, sizes[:, None], mixture.spreading)
         if column is not None:
             seed = mixture.changed(trend=np.append(parameters.trend, 0.0))
             yield "trend", replace(seed, spreading=(*mixture.spreading, column))
-
-
-def most_related(
-    sample: Sample, scores: np.ndarray, used: tuple[int, ...], needed: float = _PROMISING
-) -> int | None:
-    """The unused column that a score test favours most, if its z-score is as `needed`."""
-    scores = scores - scores.mean(0)
-    z = np.abs(sample.x.T @ scores) / np.sqrt(np.square(sample.x).T @ np.square(scores) + 1e-300)
-    strength = z.max(1)
-    strength[list(used)] = 0
-    return int(strength.argmax()) if strength.max(initial=0) > needed else None

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiontorch._path import Path
-from fusiontorch._selection import rivals, seeds, valleys
-from fusiontorch._selection.criteria import bic
-from fusiontorch._selection.mixture import Mixture, refine
-from fusiontorch._selection.options import elaborate
-from fusiontorch._selection.sample import SMALLEST_GROUP, Sample
+from fusiontorch._selection import notes
+from fusiontorch._selection.scalar import rivals, seeds, valleys
+from fusiontorch._selection.scalar.criteria import bic
+from fusiontorch._selection.scalar.mixture import Mixture, refine
+from fusiontorch._selection.scalar.options import elaborate
+from fusiontorch._selection.scalar.sample import Sample
+from fusiontorch._selection.table import SMALLEST_GROUP
+from fusiontorch._selection.valleys import required_evidence
 
 _MAX_GROUPS = 15
 _FINALISTS = 3  # plain mixtures that go on to try the optional features
-_WEAK, _NOTABLE = 8.0, 10.0  # differences in the criterion
 _PLAIN_VALLEY = 2.5  # a z-score that no flat-topped noise produces
 
 
@@ -50,10 +52,10 @@ def refined_candidates(
         for count in sorted(on_path)[:_FINALISTS]:
             pool.add(seeds.gated(sample, on_path[count]), path)
         if path is not paths[0] and most > 1:
-            halves = seeds.evenly_spread(sample, path[0].beta.numpy(force=True).ravel(), 2)
+            halves = seeds.evenly_spread(sample, path[0].beta.numpy().ravel(), 2)
             pool.add(seeds.gated(sample, halves), path)
         if n_groups is not None:
-            slopes = path[0].beta.numpy(force=True).ravel()
+            slopes = path[0].beta.numpy().ravel()
             pool.add([seeds.evenly_spread(sample, slopes, n_groups)], path)
     while leader := pool.next_leader():
         nearby = seeds.neighbours(sample, leader.mixture)
@@ -73,25 +75,17 @@ def refined_candidates(
     return sorted(eligible, key=lambda c: c.bic)
 
 
-def choose(sample: Sample, candidates: list[Candidate]) -> tuple[Candidate, str]:
+def choose(sample: Sample, candidates: list[Candidate]) -> tuple[Candidate, tuple[str, ...]]:
     """The best candidate that is really grouped, and what the user should know about the choice."""
     single = next(c for c in candidates if c.n_groups == 1)
-    needed = valleys.required_evidence(sample)
+    needed = required_evidence(sample.weight.sum())
     best = next(c for c in candidates if c.smallest >= SMALLEST_GROUP and c.valley >= needed)
     if best is not single:
         if best.valley < _PLAIN_VALLEY and rivals.flat_top_bic(sample) < best.bic:
-            return single, f"flat-topped noise fits better than {best.n_groups} groups"
+            return single, notes.beaten_by("flat-topped noise", best.n_groups)
         if rivals.curve_explains(sample, best.mixture):
-            return single, f"a smooth curve in X fits better than {best.n_groups} groups"
-        if single.bic < best.bic + _WEAK:
-            return best, "the evidence for subgroups is weak; one group fits almost as well"
-    top = candidates[0]
-    if top.n_groups > best.n_groups and top.bic < best.bic - _NOTABLE:
-        return (
-            best,
-            f"{top.n_groups} groups score better, but the data do not thin out between them",
-        )
-    return best, ""
+            return single, notes.beaten_by("a smooth curve in X", best.n_groups)
+    return best, notes.on_choice(best, single, candidates[0])
 
 
 def _assess(sample: Sample, mixture: Mixture, path: Path) -> Candidate:

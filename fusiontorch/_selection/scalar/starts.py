@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from fusiontorch._selection.sample import Sample
+from fusiontorch._selection.scalar.sample import Sample
 
 _CLUSTER_COUNTS = (2, 3, 5)
 _DISTINCT = 0.3  # in robust standard deviations of the fitted values
@@ -23,7 +23,7 @@ def starting_slopes(sample: Sample, random_state: Any) -> list[np.ndarray]:
     starts = [np.zeros(p)]
     if not p:
         return starts
-    response = sample.y + sample.x @ (sample.units.slopes / sample.units.y_scale)
+    response = sample.y + sample.x @ sample.pooled_slopes
     response = response - np.median(response)
     spread = 1.25 * np.abs(np.clip(response, *np.quantile(response, [0.05, 0.95]))).mean()
     joint = np.clip(np.column_stack([sample.x, response / (spread or 1.0)]), -3, 3)

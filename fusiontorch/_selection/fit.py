@@ -1,0 +1,118 @@
+"""A fitted model in the user's units, rows and columns."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+
+from fusiontorch._path import Path
+from fusiontorch._selection.contracts import Model, Selection
+from fusiontorch._selection.table import Rows, Table, Units
+from fusiontorch._solution import Solution
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What the estimators keep."""
+
+    theta: np.ndarray  # (groups, d, q)
+    beta: np.ndarray  # (p, q); zero outside `columns`
+    covariance: np.ndarray | None  # of Θ and then B[columns], flattened
+    undetermined: np.ndarray  # (groups, d): the entries of Θ that a group's rows leave open
+    labels: np.ndarray
+    path: Path
+    scores: np.ndarray
+    notes: tuple[str, ...]
+    converged: bool
+    model: Model
+    units: Units
+    columns: np.ndarray  # of x, that the model uses
+    size: float  # the effective number of rows
+    quantile: float | None = None  # that Θ and B describe, if it is not the model's median
+
+    @classmethod
+    def of(cls, table: Table, chosen: Selection, columns: np.ndarray, p: int) -> Self:
+        """`chosen`, on a table that has those of the user's p columns."""
+        units, model = table.units, chosen.model
+
+        def restore(theta: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            theta, used = units.restore(theta, beta)
+            beta = np.zeros((p, used.shape[1]))
+            beta[columns] = used
+            return theta, beta
+
+        def restore_solution(solution: Solution) -> Solution:
+            labels = solution.labels.numpy()
+            firsts = np.unique(labels, return_index=True)[1]
+            theta, beta = restore(solution.theta.numpy()[firsts], solution.beta.numpy())
+            labels = labels[table.position]
+            tensors = (torch.from_numpy(values) for values in (theta[labels], beta, labels))
+            return replace(solution, **dict(zip(("theta", "beta", "labels"), tensors, strict=True)))  # type: ignore[arg-type]
+
+        covariance = chosen.covariance
+        if covariance is not None:
+            covariance = units.restore_covariance(covariance, *model.theta.shape[:2])
+        return cls(
+            *restore(model.theta, model.beta),
+            covariance=covariance,
+            undetermined=_undetermined(table, chosen),
+            labels=chosen.labels[table.position],
+            path=Path(map(restore_solution, chosen.path)),
+            scores=chosen.scores,
+            notes=chosen.notes,
+            converged=chosen.converged,
+            model=model,
+            units=units,
+            columns=columns,
+            size=float(table.rows.weight.sum()),
+        )
+
+    @property
+    def noise(self) -> np.ndarray:
+        """Each group's scatter matrix, (groups, q, q)."""
+        return self.model.noise * np.outer(self.units.y_scale, self.units.y_scale)
+
+    def shares(self, rows: Rows) -> np.ndarray:
+        """Each group's probability given the covariates alone, (n, groups)."""
+        return self.model.shares(self._standard(rows))
+
+    def memberships(self, rows: Rows) -> np.ndarray:
+        """Each group's probability given the responses too, (n, groups)."""
+        return self.model.memberships(self._standard(rows))
+
+    def fitted(self, rows: Rows, memberships: np.ndarray) -> np.ndarray:
+        """The groups' fits (n, q), weighted by `memberships`."""
+        return np.einsum("nk,knq->nq", memberships, rows.z @ self.theta) + rows.x @ self.beta
+
+    def extended(self, rows: Rows, used: np.ndarray) -> Self:
+        """With labels for all the rows, when the fit had only those in the mask `used`.
+
+        On the path, each of the others copies the row that is most typical of its group.
+        """
+        if used.all():
+            return self
+        memberships = self.memberships(rows)
+        labels = memberships.argmax(1)
+        labels[used] = self.labels
+        sources = np.where(used, used.cumsum() - 1, memberships[used].argmax(0)[labels])
+        path = Path(replace(s, theta=s.theta[sources], labels=s.labels[sources]) for s in self.path)
+        return replace(self, labels=labels, path=path)
+
+    def _standard(self, rows: Rows) -> Rows:
+        return self.units.standardise(rows._replace(x=rows.x[:, self.columns]))
+
+
+def _undetermined(table: Table, chosen: Selection) -> np.ndarray:
+    """A coefficient is open if a direction that the group's rows cannot see would move it."""
+    z, units, (count, d, _) = table.rows.z, table.units, chosen.model.theta.shape
+    to_user = np.eye(d)
+    to_user[0, 1:] = -units.centre[1:d] / units.scale[1:d]
+    to_user[0] /= np.linalg.norm(to_user[0])
+    open_entries = np.zeros((count, d), dtype=bool)
+    for k in range(count if d > 1 else 0):
+        own = z[chosen.labels == k]
+        values, vectors = np.linalg.eigh(own.T @ own)
+        blind = vectors[:, values <= 1e-12 * values.max()]
+        open_entries[k] = np.linalg.norm(to_user @ blind, axis=1) > 1e-6
+    return open_entries

@@ -1,0 +1,129 @@
+"""Running a fusion path on a table, and reading partitions off it."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from fusiontorch import graphs
+from fusiontorch._operator import replaced
+from fusiontorch._path import Path
+from fusiontorch._problem import Problem
+from fusiontorch._selection.contracts import Settings
+from fusiontorch._selection.table import Rows, Table
+from fusiontorch._solution import Solution
+from fusiontorch._solver import Solver
+from fusiontorch.splitting import Scheme, State, unfused
+from fusiontorch.splitting._choice import fastest_hierarchical
+from fusiontorch.splitting._merging import Merging
+
+TINY_SHARE = 0.03
+
+_MIN_COVERAGE = 0.7  # of the rows, by groups that are not tiny
+_ALL_PAIRS_UP_TO = 500  # rows, where the sorted route does not apply
+_NEIGHBOURS = 15
+_FARTHEST = 1e8  # robust standard deviations; beyond it a row would cost the others their digits
+
+
+def problem_of(rows: Rows, settings: Settings) -> Problem:
+    """The fusion problem on all pairs."""
+    y, x, z, weight = (torch.from_numpy(field).to(settings.device) for field in rows)
+    options = {"loss": settings.loss, "fusion": settings.penalty, "sample_weight": weight}
+    return Problem(y, x, z, **options)  # type: ignore[arg-type]
+
+
+def run_path(
+    table: Table,
+    settings: Settings,
+    beta: np.ndarray | None = None,
+    theta: np.ndarray | None = None,
+    metric: np.ndarray | None = None,
+    warm: bool = True,
+) -> Path:
+    """A path from an unfused start, in standard units.
+
+    Args:
+        table: the data.
+        settings: the loss, the penalty and the graph.
+        beta: the start's B; the default is the pooled fit.
+        theta: (n, d, q); each row starts as near this as fitting its response allows.
+        metric: (q, q); the path runs on y·metric.
+        warm: whether each λ begins from the solution before it.
+    """
+    rows, q = table.rows, table.rows.y.shape[1]
+    metric = np.eye(q) if metric is None else metric
+    beta = np.zeros((rows.x.shape[1], q)) if beta is None else beta
+    problem = problem_of(rows._replace(y=rows.y.clip(-_FARTHEST, _FARTHEST) @ metric), settings)
+    start = unfused(problem, torch.from_numpy(beta @ metric))
+    if theta is not None:
+        gaps = rows.y - rows.x @ beta - np.einsum("nd,ndq->nq", rows.z, theta)
+        direction = rows.z / np.square(rows.z).sum(1, keepdims=True)
+        theta = (theta + direction[:, :, None] * gaps[:, None, :]) @ metric
+        start = start.replace(theta=torch.from_numpy(theta).to(settings.device))
+    if (graph := _graph(table, settings, start)) is not None:
+        problem = replaced(problem, graph=problem._own_graph(graph))
+    solver = solver_for(problem, settings)
+    path = solver.path(problem, n_lams=30 if settings.refine else 100, start=start, warm_start=warm)
+    back = torch.from_numpy(np.linalg.inv(metric))
+    return Path(_on_cpu(solution, back) for solution in path)
+
+
+def solver_for(problem: Problem, settings: Settings) -> Solver:
+    """Partitions that will be refined need no last digits, and nor do slopes that few rows fix."""
+    scheme: Scheme = fastest_hierarchical(problem)
+    if settings.merge:
+        scheme = Merging(scheme, settings.merge)
+    if problem.d * problem.q == 1:
+        return Solver(scheme, tol=1e-3 if settings.refine else None)
+    loose = 1e-2 if settings.refine else 1e-4
+    return Solver(scheme, tol=loose if problem.d == 1 else max(loose, 3e-3), max_iter=100_000)
+
+
+def sizeable_groups(solution: Solution) -> np.ndarray:
+    """The solution's groups that are not tiny, as columns of a mask (n, groups).
+
+    Rows in tiny groups count as unassigned: in the tails they are outliers, not subgroups.
+    """
+    labels = solution.labels.numpy()
+    sizes = np.bincount(labels)
+    return labels[:, None] == np.flatnonzero(sizes >= max(2, TINY_SHARE * len(labels)))
+
+
+def partitions_on(path: Path, max_groups: int) -> dict[int, tuple[np.ndarray, Solution]]:
+    """For each number of sizeable groups on the path, the partition that covers the most rows."""
+    best: dict[int, tuple[np.ndarray, Solution]] = {}
+    for solution in path:
+        members = sizeable_groups(solution)
+        covered, (n, count) = members.sum(), members.shape
+        enough = covered >= _MIN_COVERAGE * n and 2 <= count <= max_groups
+        if enough and (count not in best or covered > best[count][0].sum()):
+            best[count] = members, solution
+    return best
+
+
+def scores_along(path: Path, by_count: dict[int, float]) -> np.ndarray:
+    """At each λ, the score of the best model with as many groups as are sizeable there."""
+    partitions = map(sizeable_groups, path)
+    counts = (m.shape[1] if m.sum() >= _MIN_COVERAGE * len(m) else 0 for m in partitions)
+    return np.array([by_count.get(count, np.inf) for count in counts])
+
+
+def _graph(table: Table, settings: Settings, start: State) -> graphs.Graph | None:
+    points, given = start.theta.flatten(1).numpy(force=True), settings.graph
+    if isinstance(given, graphs.Complete):
+        return given
+    if isinstance(given, graphs.Graph):
+        edges = table.position[given.edges.numpy(force=True)]
+        return graphs.from_edges(table.n, edges, given.weights.detach().cpu().double())
+    if given is not None:
+        return given(points)
+    if table.n <= _ALL_PAIRS_UP_TO or (points.shape[1] == 1 and settings.device.type == "cpu"):
+        return None
+    return graphs.knn(points, _NEIGHBOURS, connected=True)
+
+
+def _on_cpu(solution: Solution, back: torch.Tensor) -> Solution:
+    theta, labels = solution.theta.cpu(), solution.labels.cpu()
+    levels = theta.new_empty(solution.n_groups, *theta.shape[1:]).index_copy_(0, labels, theta)
+    theta = (levels @ back)[labels]  # a product on all rows might round equal ones differently
+    return replace(solution, theta=theta, beta=solution.beta.cpu() @ back, labels=labels)

@@ -1,0 +1,1 @@
+"""The default route for one response and subgroup intercepts, whose noise it models closely."""

@@ -1,0 +1,84 @@
+"""From a table to its subgroups: starts, paths, refinement and the criterion."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from fusiontorch._selection import notes
+from fusiontorch._selection.contracts import Selection, Settings
+from fusiontorch._selection.mbic import model_mbic
+from fusiontorch._selection.paths import run_path, scores_along
+from fusiontorch._selection.scalar import inference, search
+from fusiontorch._selection.scalar.mixture import Mixture, refine
+from fusiontorch._selection.scalar.model import Intercepts
+from fusiontorch._selection.scalar.sample import Sample
+from fusiontorch._selection.scalar.seeds import nearest_centres
+from fusiontorch._selection.scalar.starts import starting_slopes
+from fusiontorch._selection.table import Table
+
+
+def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
+    """Find the subgroups."""
+    sample, tidy = Sample.of(table), table.for_search()
+    paths = [run_path(table, settings, slopes[:, None]) for slopes in starting_slopes(sample, rng)]
+    candidates = search.refined_candidates(sample, Sample.of(tidy), paths, settings.n_groups)
+
+    def score(candidate: search.Candidate) -> float:
+        if settings.criterion == "mixture":
+            return candidate.bic
+        return model_mbic(tidy.rows, settings, Intercepts.at(candidate.mixture))
+
+    filled = sorted(filter(_has_distinct_groups, candidates), key=score)
+    if not filled:
+        return _forced(table, settings, candidates[0])
+    best, remarks = filled[0], ()
+    if settings.criterion == "mixture" and not settings.n_groups:
+        best, remarks = search.choose(Sample.of(tidy), candidates)  # type: ignore[assignment]
+    if best.n_groups == 1 and best.mixture.skewed and _misses_the_median(sample, best.mixture):
+        best = next(c for c in filled if c.n_groups == 1 and not c.mixture.skewed)
+    scores = scores_along(best.path, {c.n_groups: score(c) for c in reversed(filled)})
+    chosen = _refined(table, best, scores, rng)
+    return replace(chosen, notes=(*chosen.notes, *remarks))
+
+
+def _refined(
+    table: Table, best: search.Candidate, scores: np.ndarray, rng: np.random.RandomState
+) -> Selection:
+    core = Sample.of(table.without_strays())
+    mixture = refine(core, best.mixture.ordered(), precise=True).ordered()
+    # A group that barely holds a row can lose it to the averaging, or to the last digits.
+    for model in (
+        Intercepts(mixture, inference.posterior_draws(core, mixture, rng)),
+        Intercepts.at(mixture),
+        Intercepts.at(best.mixture.ordered()),
+    ):
+        labels = model.memberships(table.rows).argmax(1)
+        if len(np.unique(labels)) == mixture.n_groups:
+            break
+    covariance = inference.covariance(core, model.mixture, model.draws)
+    strays = notes.on_strays(table.n - core.n)
+    return Selection(model, labels, best.path, scores, covariance, strays, mixture.converged)
+
+
+def _misses_the_median(sample: Sample, mixture: Mixture) -> bool:
+    """Skewed noise takes its slopes from the sharp edge, which need not run along the median."""
+    above = sample.y - sample.x @ mixture.parameters.slopes > mixture.medians()[0]
+    scores = (sample.weight * (above - above.mean()))[:, None] * sample.x
+    statistic = scores.sum(0) @ np.linalg.lstsq(scores.T @ scores, scores.sum(0))[0]
+    return bool(special.chdtrc(sample.x.shape[1], statistic) < 1e-3)
+
+
+def _has_distinct_groups(candidate: search.Candidate) -> bool:
+    mixture = candidate.mixture
+    gaps = np.diff(np.sort(mixture.parameters.centres))
+    return bool(candidate.smallest and (gaps > 0.5 * mixture.scales.min()).all())
+
+
+def _forced(table: Table, settings: Settings, best: search.Candidate) -> Selection:
+    """The requested number of groups, when the likelihood leaves some empty or coinciding."""
+    assert settings.n_groups is not None
+    slopes = best.mixture.parameters.slopes
+    model = Intercepts.at(nearest_centres(Sample.of(table), slopes, settings.n_groups))
+    labels, scores = model.memberships(table.rows).argmax(1), scores_along(best.path, {})
+    return Selection(model, labels, best.path, scores, notes=notes.on_forcing(settings.n_groups))

@@ -1,0 +1,130 @@
+"""Mean shifts that absorb outliers (Chen, 2022, chapter 6), with Witten's rule for their λ."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.cluster import KMeans
+
+from fusiontorch._path import Path
+from fusiontorch._selection import unrefined
+from fusiontorch._selection.contracts import Selection, Settings
+from fusiontorch._selection.fit import Fit
+from fusiontorch._selection.mbic import residuals
+from fusiontorch._selection.regression import find_subgroups
+from fusiontorch._selection.table import Rows, Table
+
+_MINOR = 0.25  # of the larger groups' mean size, below which a group is a clump of outliers
+_FIRST_SHIFTED = 0.1  # of the rows
+_LAM_RATIO, _MAX_LAMS, _MAX_ITER = 0.9, 400, 500
+
+
+class Shifted(NamedTuple):
+    """A fit, and each row's shift (n, q) at the λ that Witten's rule chose."""
+
+    fit: Fit
+    shifts: np.ndarray
+    lam: float
+
+
+def find_shifts(rows: Rows, settings: Settings, rng: np.random.RandomState) -> Shifted:
+    """Subgroups as by default but without the minor ones, and then the outliers around them."""
+    fit = _without_minor_groups(rows, replace(settings, refine=True), rng)
+    fit, shifts, lam = _around(rows, fit) if settings.refine else _published(rows, fit, rng)
+    note = f"{shifts.any(1).sum()} row(s) are outliers by Witten's rule."
+    return Shifted(replace(fit, notes=(note, *fit.notes)), shifts, lam)
+
+
+def witten_lam(sizes: np.ndarray) -> float:
+    """The largest λ at which no unshifted residual is over three deviations above their mean."""
+    ordered, counts = np.sort(sizes), np.arange(1, len(sizes) + 1)
+    means = ordered.cumsum() / counts
+    variances = (np.square(ordered).cumsum() - counts * means**2) / np.maximum(counts - 1, 1)
+    passes = ordered <= (means + 3 * np.sqrt(variances.clip(0))) * (1 + 1e-9)
+    return float(ordered[passes][-1])
+
+
+def settle(
+    rows: Rows, centres: np.ndarray, beta: np.ndarray, shifts: np.ndarray, lam: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Descend on ½Σ‖y_i − centre of i − x_iᵀB − e_i‖² + λΣ‖e_i‖, one block at a time.
+
+    Returns the labels, the centres, B and the shifts.
+    """
+    y, x, root, count = rows.y, rows.x, np.sqrt(rows.weight)[:, None], len(centres)
+    for _ in range(_MAX_ITER):
+        labels = _nearest(y - x @ beta - shifts, centres)
+        design = np.column_stack([np.eye(count)[labels], x])
+        step = np.linalg.lstsq(root * design, root * (y - shifts - centres[labels] - x @ beta))[0]
+        centres, beta = centres + step[:count], beta + step[count:]
+        left = y - centres[labels] - x @ beta
+        before, shifts = shifts, _shrunk(left, np.linalg.norm(left, axis=1), lam)
+        if max(np.abs(shifts - before).max(), np.abs(step).max()) < 1e-9:
+            break
+    return labels, centres, beta, shifts
+
+
+def _without_minor_groups(rows: Rows, settings: Settings, rng: np.random.RandomState) -> Fit:
+    """Outliers that lie together would pass for a subgroup, so they lose their weight."""
+    fit = find_subgroups(rows, replace(settings, n_groups=None), rng)
+    sizes = np.bincount(fit.labels, rows.weight)
+    major = np.array([size >= _MINOR * sizes[sizes >= size].mean() for size in sizes])
+    if (settings.n_groups or 0) > major.sum():
+        major = sizes >= np.sort(sizes)[-min(settings.n_groups or 0, len(sizes))]
+    if major.all() and settings.n_groups in (None, len(sizes)):
+        return fit
+    weight, design = (
+        rows.weight * major[fit.labels],
+        np.column_stack([rows.z, rows.x[:, fit.columns]]),
+    )
+    if np.linalg.matrix_rank(design[weight > 0] - design[weight > 0][0]) < design.shape[1] - 1:
+        weight = np.maximum(weight, 1e-6 * rows.weight)  # some slope has no other rows
+    kept = rows._replace(weight=weight)
+    return find_subgroups(
+        kept, replace(settings, n_groups=settings.n_groups or int(major.sum())), rng
+    )
+
+
+def _around(rows: Rows, fit: Fit) -> Shifted:
+    """The shifts of the residuals, each measured against its own group's noise."""
+    left = residuals(rows, fit.theta[fit.labels], fit.beta)
+    precision = np.linalg.inv(fit.noise)[fit.labels]
+    sizes = np.sqrt(np.einsum("nq,nql,nl->n", left, precision, left))
+    lam = max(witten_lam(sizes[rows.weight > 0]), 1.0)  # in an exact fit, rounding is no outlier
+    return Shifted(fit, _shrunk(left, sizes, lam), lam)
+
+
+def _published(rows: Rows, default: Fit, rng: np.random.RandomState) -> Shifted:
+    """Chen's k-means with shifts. The default fit lends its number of groups and its columns."""
+    used = rows.weight > 0
+    table = Table.of(rows._replace(x=rows.x[:, default.columns]).only(used))
+    standard, (y, x) = table.rows, table.rows[:2]
+    first_beta = np.linalg.lstsq(x, y - y.mean(0))[0]
+    left = y - y.mean(0) - x @ first_beta
+    sizes = np.linalg.norm(left, axis=1)
+    first_shifts = left * (sizes > np.quantile(sizes, 1 - _FIRST_SHIFTED))[:, None]
+    means = KMeans(len(default.theta), n_init=5, random_state=rng)
+    first = means.fit(y - x @ first_beta - first_shifts).cluster_centers_, first_beta, first_shifts
+    for lam in (sizes.max() + 1e-12) * _LAM_RATIO ** np.arange(_MAX_LAMS):
+        labels, centres, beta, shifts = settle(standard, *first, lam)
+        inside = np.flatnonzero(~shifts.any(1))
+        sizes = np.linalg.norm(y - centres[labels] - x @ beta, axis=1)[inside]
+        if witten_lam(sizes) == sizes.max():
+            break
+    _, centres, beta, _ = settle(standard.only(inside), centres, beta, shifts[inside], np.inf)
+    centres = np.unique(centres[_nearest(y - x @ beta, centres)], axis=0)  # filled, and in order
+    labels = _nearest(y - x @ beta, centres)
+    model = unrefined.around(table, labels, centres[:, None], beta)
+    chosen = Selection(model, labels, Path([]), default.scores)
+    fit = Fit.of(table, chosen, default.columns, len(default.beta)).extended(rows, used)
+    all_shifts = np.zeros_like(rows.y)
+    all_shifts[used] = shifts[table.position] * table.units.y_scale
+    return Shifted(replace(fit, path=default.path), all_shifts, lam)
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return np.square(points[:, None] - centres).sum(2).argmin(1)
+
+
+def _shrunk(left: np.ndarray, sizes: np.ndarray, lam: float) -> np.ndarray:
+    return left * (np.maximum(sizes - lam, 0) / np.maximum(sizes, 1e-300))[:, None]

@@ -1,0 +1,1 @@
+"""The default route for several responses, varying slopes and clustering."""

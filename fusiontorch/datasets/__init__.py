@@ -1,0 +1,22 @@
+"""Simulation designs from the literature, each with its true labels and its Bayes rule."""
+
+from fusiontorch.datasets._intercepts import covariate_groups, equal_groups, long_tails, one_group
+from fusiontorch.datasets._simulation import Simulation
+from fusiontorch.datasets._vectors import (
+    correlated_clusters,
+    round_clusters,
+    two_planes,
+    two_responses,
+)
+
+__all__ = [
+    "Simulation",
+    "correlated_clusters",
+    "covariate_groups",
+    "equal_groups",
+    "long_tails",
+    "one_group",
+    "round_clusters",
+    "two_planes",
+    "two_responses",
+]

@@ -1,0 +1,9 @@
+"""Pictures of a fitted estimator. Each function draws on the axes given, and returns them.
+
+Without axes, it makes a new pyplot figure.
+"""
+
+from fusiontorch.plots._data import groups, residuals
+from fusiontorch.plots._paths import criterion, dendrogram, path
+
+__all__ = ["criterion", "dendrogram", "groups", "path", "residuals"]

@@ -1,0 +1,39 @@
+"""scikit-learn's conventions, for every estimator."""
+
+import numpy as np
+import pytest
+from designs import grouped, same_partition
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from fusiontorch import FusionClustering, OutlierShiftRegressor, SubgroupRegressor
+
+REGRESSORS = [SubgroupRegressor(), OutlierShiftRegressor()]
+REGRESSOR_EXEMPTIONS = {
+    "check_estimators_empty_data_messages": "a model without covariates is valid",
+    "check_sample_weight_equivalence_on_dense_data": "weights are relative, not counts of rows",
+}
+
+
+@pytest.mark.filterwarnings("ignore:.* takes only two values")
+@parametrize_with_checks(
+    [*REGRESSORS, FusionClustering()],
+    expected_failed_checks=lambda e: REGRESSOR_EXEMPTIONS if hasattr(e, "n_groups") else {},
+)
+def test_scikit_learn_conventions(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("regressor", REGRESSORS, ids=str)
+def test_regressors_work_in_a_pipeline(regressor):
+    data = grouped(60, gap=6, noise=0.3)
+    pipeline = make_pipeline(StandardScaler(), regressor).fit(data.x, data.y)
+    assert same_partition(pipeline[-1].labels_, data.labels)
+    np.testing.assert_allclose(pipeline.predict(data.x)[:, 0], data.x.sum(1), atol=0.4)
+
+
+def test_clustering_works_in_a_pipeline():
+    data = grouped(60, p=0, q=2, gap=6)
+    labels = make_pipeline(StandardScaler(), FusionClustering()).fit_predict(data.y)
+    assert same_partition(labels, data.labels)
