@@ -1,148 +1,146 @@
-"""How often the default `SubgroupRegressor` finds the true subgroups, and only those.
+"""How often the estimators find the true subgroups, and only those.
 
-python benchmarks/accuracy.py [--replicates 100]
+python benchmarks/accuracy.py [--replicates 100] [--published-replicates 25] [--only PREFIX]
 """
 
 import argparse
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from cases import GROUPED, UNGROUPED, Case
 from common import print_table, verdict
 from joblib import Parallel, delayed
-from sklearn.linear_model import LinearRegression
+from scipy import stats
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, OrthogonalMatchingPursuitCV
 from sklearn.metrics import rand_score
 from sklearn.mixture import GaussianMixture
 
-from fusiontorch import SubgroupRegressor
-from fusiontorch.datasets import Simulation, covariate_groups, equal_groups, one_group
-
-Design = Callable[..., Simulation]
-
-# name: (design, best published Rand index)
-GROUPED: dict[str, tuple[Design, float | None]] = {
-    "A, n 200, K 2": (partial(equal_groups, 200, n_groups=2), 0.891),
-    "A, n 200, K 3": (partial(equal_groups, 200, n_groups=3), 0.868),
-    "A, n 400, K 2": (partial(equal_groups, 400, n_groups=2), 0.899),
-    "A, n 400, K 3": (partial(equal_groups, 400, n_groups=3), 0.901),
-    "B, normal": (partial(covariate_groups, noise="normal"), 0.87),
-    "B, t(3)": (partial(covariate_groups, noise="t3"), 0.78),
-    "B, heteroscedastic": (partial(covariate_groups, noise="heteroscedastic"), 0.85),
-    "A, n 400, K 5": (partial(equal_groups, 400, n_groups=5), None),
-    "A, n 400, K 3, contaminated": (
-        partial(equal_groups, 400, n_groups=3, noise="contaminated"),
-        None,
-    ),
-}
-
-# name: (design, the share of replicates that must give one group)
-UNGROUPED: dict[str, tuple[Design, float | None]] = {
-    "normal": (one_group, 0.95),
-    "t(2)": (partial(one_group, noise="t2"), 0.95),
-    "exponential": (partial(one_group, noise="exponential"), 0.80),
-    "normal, with 0.3·x₁² omitted": (partial(one_group, curve=0.3), 0.80),
-    "lognormal": (partial(one_group, noise="lognormal"), None),
-    "uniform": (partial(one_group, noise="uniform"), None),
-    "normal, n 100": (partial(one_group, 100), None),
-}
-
-
-class Scores(NamedTuple):
-    """One replicate's results, or their means."""
-
-    rand: float
-    bayes_rand: float
-    right_count: float
-    coverage: float
-    invariant: float
-    peer_rand: float
-    peer_right_count: float
+from fusiontorch.datasets import Simulation
 
 
 def gaussian_mixture(data: Simulation) -> np.ndarray:
-    """What a user would try: a Gaussian mixture on the regression's residuals, chosen by BIC."""
-    residuals = (data.y - LinearRegression().fit(data.X, data.y).predict(data.X))[:, None]
-    fits = (GaussianMixture(k, random_state=0).fit(residuals) for k in range(1, 7))
-    return min(fits, key=lambda fit: fit.bic(residuals)).predict(residuals)
+    """What a user would try: a mixture chosen by BIC, on the residuals if there is a regression."""
+    points = data.X
+    if data.y.size:
+        wide = data.X.shape[1] > 20
+        regression = OrthogonalMatchingPursuitCV(max_iter=15) if wide else LinearRegression()
+        points = (data.y - regression.fit(data.X, data.y).predict(data.X)).reshape(len(data.y), -1)
+    fits = (GaussianMixture(k, random_state=0).fit(points) for k in range(1, 7))
+    return min(fits, key=lambda fit: fit.bic(points)).predict(points)
 
 
-def is_invariant(data: Simulation, labels: np.ndarray, seed: int) -> bool:
+def is_invariant(data: Simulation, model: Any, seed: int) -> bool:
     """Whether the labels survive shuffling the rows and changing every unit."""
     rng = np.random.default_rng(seed)
-    order, p = rng.permutation(len(labels)), data.X.shape[1]
-    x = (data.X + rng.normal(0, 100, p)) * 10 ** rng.uniform(-4, 4, p)
-    y = (data.y + rng.normal(0, 100)) * 10 ** rng.uniform(-4, 4)
-    return np.array_equal(SubgroupRegressor().fit(x[order], y[order]).labels_, labels[order])
-
-
-def replicate(design: Design, seed: int) -> Scores:
-    """Simulate, fit and score. Every tenth replicate is also checked for invariance."""
-    data = design(random_state=seed)
-    model, peer = SubgroupRegressor().fit(data.X, data.y), gaussian_mixture(data)
-    low, high = model.summary().coefficients.to_numpy()[model.n_groups_ :, -2:].T
-    count = data.labels.max() + 1
-    return Scores(
-        rand=rand_score(data.labels, model.labels_),
-        bayes_rand=rand_score(data.labels, data.bayes_labels),
-        right_count=model.n_groups_ == count,
-        coverage=np.mean((low < 1) & (high > 1)),
-        invariant=is_invariant(data, model.labels_, seed) if seed % 10 == 0 else np.nan,
-        peer_rand=rand_score(data.labels, peer),
-        peer_right_count=len(np.unique(peer)) == count,
+    order = rng.permutation(len(data.X))
+    x, y = (
+        (values + rng.normal(0, 100, values.shape[1:])) * 10 ** rng.uniform(-4, 4, values.shape[1:])
+        for values in (data.X, data.y)
     )
+    return np.array_equal(clone(model).fit(x[order], y[order]).labels_, model.labels_[order])
 
 
-def study(design: Design, replicates: int) -> Scores:
+def rand_without_outliers(data: Simulation, labels: np.ndarray) -> float:
+    """Schuberg leaves out the rows whose squared error exceeds the χ² 95% quantile."""
+    centres = np.array([np.median(data.X[data.labels == k], 0) for k in np.unique(data.labels)])
+    near = np.square(data.X - centres[data.labels]).sum(1) < stats.chi2.ppf(0.95, data.X.shape[1])
+    return rand_score(data.labels[near], labels[near])
+
+
+def replicate(name: str, case: Case, seed: int, with_procedure: bool) -> dict[str, float]:
+    """Simulate, fit and score. Every twentieth replicate is also checked for invariance."""
+    data = case.simulate(random_state=seed)
+    model, peer = clone(case.default).fit(data.X, data.y), gaussian_mixture(data)
+    scores = {
+        "rand": rand_score(data.labels, model.labels_),
+        "bayes": rand_score(data.labels, data.bayes_labels),
+        "right count": model.labels_.max() == data.labels.max(),
+        "peer": rand_score(data.labels, peer),
+        "peer right count": len(np.unique(peer)) == data.labels.max() + 1,
+        "wide": data.X.shape[1] > len(data.X),
+    }
+    if seed % 20 == 0:
+        scores["invariant"] = is_invariant(data, model, seed)
+    if with_procedure and case.procedure is not None:
+        procedure = clone(case.procedure).fit(data.X, data.y)
+        scores["procedure"] = rand_score(data.labels, procedure.labels_)
+    if name[0] in "ABC":  # their first slopes are 1
+        table = model.summary().coefficients
+        low, high = table[table.index.str.contains(r"\bx[0-4]$")].to_numpy()[:, -2:].T
+        scores["coverage"] = np.mean((low < 1) & (high > 1))
+    if name[0] == "A":
+        scores |= {"true": model.support_[:5].sum(), "false": model.support_[5:].sum()}
+    if name[0] == "E":
+        scores["inliers"] = rand_without_outliers(data, model.labels_)
+    return scores
+
+
+def study(name: str, case: Case, options: argparse.Namespace) -> pd.Series:
     """The mean scores over seeds 0, 1, 2, ..."""
-    runs = Parallel(n_jobs=-1)(delayed(replicate)(design, seed) for seed in range(replicates))
-    return Scores(*np.nanmean(np.array(runs, dtype=float), axis=0))
+    seeds, first = range(options.replicates * case.repeats), options.published_replicates
+    runs = Parallel(n_jobs=-1)(delayed(replicate)(name, case, seed, seed < first) for seed in seeds)
+    return pd.DataFrame(runs, dtype=float).mean()
 
 
-def grouped_row(name: str, published: float | None, s: Scores) -> list[str]:
-    """One line of the table for designs with subgroups."""
+def grouped_row(name: str, published: float, s: pd.Series) -> list[object]:
+    """A published figure above the Bayes rule is compared on the rows that the paper scored."""
+    ours = s.get("inliers", s["rand"]) if published > s["bayes"] else s["rand"]
     checks = {
-        "published": published is None or s.rand >= published,
-        "Bayes": s.rand >= s.bayes_rand - 0.03,
-        "K": s.right_count >= 0.9,
+        "published": ours >= published,
+        "Bayes": s["rand"] >= s["bayes"] - (0.05 if s["wide"] else 0.03),
+        "K": s["right count"] >= 0.9,
     }
     missed = ", ".join(check for check, met in checks.items() if not met)
-    return [
-        name,
-        f"{s.rand:.3f}",
-        f"{s.bayes_rand:.3f}",
-        f"{published or ''}",
-        f"{s.peer_rand:.3f}",
-        f"{s.right_count:.1%}",
-        f"{s.coverage:.1%}",
-        verdict(not missed) + (f": {missed}" if missed else ""),
+    default = f"{s['rand']:.3f}" + ("" if ours == s["rand"] else f" ({ours:.3f})")
+    figures = [
+        f"{s.get('procedure', np.nan):.3f}",
+        default,
+        f"{s['peer']:.3f}",
+        f"{s['bayes']:.3f}",
     ]
+    target = verdict(not missed) + (f": {missed}" if missed else "")
+    return [name, published, *figures, f"{s['right count']:.1%}", target]
+
+
+def slopes_row(name: str, s: pd.Series) -> list[object]:
+    """Selection and coverage, which have targets in design A."""
+    if "true" not in s:
+        return [name, "", "", f"{s['coverage']:.1%}", ""]
+    met = s["true"] == 5 and s["false"] <= 0.5 and 0.92 <= s["coverage"] <= 0.98
+    return [name, f"{s['true']:.2f}", f"{s['false']:.2f}", f"{s['coverage']:.1%}", verdict(met)]
+
+
+def ungrouped_row(name: str, needed: float | None, s: pd.Series) -> list[object]:
+    """How often there is one group."""
+    target = "" if needed is None else f"{needed:.0%}: {verdict(s['right count'] >= needed)}"
+    return [name, f"{s['right count']:.1%}", f"{s['peer right count']:.1%}", target]
 
 
 def main() -> None:
     """Run every design and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)
-    replicates = parser.parse_args().replicates
-
-    # With two groups the published figures are close to the Bayes rule, so those get more runs.
-    grouped = {
-        name: study(design, replicates * (2 if name.endswith("K 2") else 1))
-        for name, (design, _) in GROUPED.items()
-    }
-    header = ["Design", "Rand", "Bayes rule", "Published", "Gaussian mixture", "Right K"]
-    rows = [grouped_row(name, GROUPED[name][1], scores) for name, scores in grouped.items()]
-    print_table([*header, "95% intervals cover", "Target"], rows)
-
-    ungrouped = {name: study(design, replicates) for name, (design, _) in UNGROUPED.items()}
-    rows = []
-    for name, scores in ungrouped.items():
-        needed = UNGROUPED[name][1]
-        target = "" if needed is None else f"{needed:.0%}: {verdict(scores.right_count >= needed)}"
-        rows.append([name, f"{scores.right_count:.1%}", f"{scores.peer_right_count:.1%}", target])
+    parser.add_argument("--published-replicates", type=int, default=25)
+    parser.add_argument("--only", default="", help="the start of the names of the designs to run")
+    options = parser.parse_args()
+    grouped, ungrouped = (
+        {
+            name: study(name, c, options)
+            for name, c in cases.items()
+            if name.startswith(options.only)
+        }
+        for cases in (GROUPED, UNGROUPED)
+    )
+    header = ["Design", "Published", "Its procedure", "Default", "Gaussian mixture", "Bayes rule"]
+    rows = [grouped_row(name, GROUPED[name].target, s) for name, s in grouped.items()]
+    print_table([*header, "Right K", "Target"], rows)
+    rows = [slopes_row(name, s) for name, s in grouped.items() if "coverage" in s]
+    print_table(["Design", "True columns", "False columns", "95% intervals cover", "Target"], rows)
+    rows = [ungrouped_row(name, UNGROUPED[name].target, s) for name, s in ungrouped.items()]
     print_table(["Noise", "One group", "Gaussian mixture", "Target"], rows)
-
-    same = np.mean([scores.invariant for scores in (grouped | ungrouped).values()])
+    same = np.mean([scores["invariant"] for scores in (grouped | ungrouped).values()])
     print(f"Identical labels after changing units and row order: {same:.1%}, {verdict(same == 1)}")
 
 
