@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fusiontorch import datasets, graphs, losses, metrics, penalties, plots, splitting, testing
     from fusiontorch._errors import ProblemTooLargeError, UnsupportedProblemError
-    from fusiontorch._estimators import FusionClustering, OutlierShiftRegressor, SubgroupRegressor
+    from fusiontorch._estimators import (
+        HSA,
+        FusionClustering,
+        OutlierShiftRegressor,
+        StructuralHSA,
+        SubgroupRegressor,
+        candidate_pool,
+    )
+    from fusiontorch._outliers import LoCO
     from fusiontorch._path import Path
     from fusiontorch._problem import Problem
     from fusiontorch._solution import Check, Solution
@@ -19,17 +27,21 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "HSA",
     "Check",
     "ConvergenceWarning",
     "FusionClustering",
+    "LoCO",
     "OutlierShiftRegressor",
     "Path",
     "Problem",
     "ProblemTooLargeError",
     "Solution",
     "Solver",
+    "StructuralHSA",
     "SubgroupRegressor",
     "UnsupportedProblemError",
+    "candidate_pool",
     "datasets",
     "graphs",
     "losses",
@@ -44,14 +56,18 @@ _HOMES = {
     "Check": "_solution",
     "ConvergenceWarning": "_warnings",
     "FusionClustering": "_estimators",
+    "HSA": "_estimators",
+    "LoCO": "_outliers",
     "OutlierShiftRegressor": "_estimators",
     "Path": "_path",
     "Problem": "_problem",
     "ProblemTooLargeError": "_errors",
     "Solution": "_solution",
     "Solver": "_solver",
+    "StructuralHSA": "_estimators",
     "SubgroupRegressor": "_estimators",
     "UnsupportedProblemError": "_errors",
+    "candidate_pool": "_estimators",
 }
 
 if not TYPE_CHECKING:  # hidden from type checkers, which would accept any misspelt name

@@ -62,7 +62,8 @@ def grouped(n=24, p=2, d=1, q=1, *, gap=3.0, noise=0.5, seed=0):
 def table_of(y, x=None, z=None, weight=None):
     n = len(y)
     x, z = np.empty((n, 0)) if x is None else x, np.ones((n, 1)) if z is None else z
-    return Table.of(Rows(y.reshape(n, -1), x, z, np.ones(n) if weight is None else 1.0 * weight))
+    rows = Rows.of(y.reshape(n, -1), x, z)
+    return Table.of(rows if weight is None else rows._replace(weight=1.0 * weight))
 
 
 def random_graph(n, density=0.3, seed=0):

@@ -7,7 +7,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from fusiontorch import FusionClustering, OutlierShiftRegressor, SubgroupRegressor
+from fusiontorch import (
+    HSA,
+    FusionClustering,
+    LoCO,
+    OutlierShiftRegressor,
+    SubgroupRegressor,
+)
 
 REGRESSORS = [SubgroupRegressor(), OutlierShiftRegressor()]
 REGRESSOR_EXEMPTIONS = {
@@ -17,8 +23,9 @@ REGRESSOR_EXEMPTIONS = {
 
 
 @pytest.mark.filterwarnings("ignore:.* takes only two values")
+@pytest.mark.filterwarnings("ignore:n_neighbors goes up|.* or more duplicates")
 @parametrize_with_checks(
-    [*REGRESSORS, FusionClustering()],
+    [*REGRESSORS, FusionClustering(), HSA(), LoCO()],
     expected_failed_checks=lambda e: REGRESSOR_EXEMPTIONS if hasattr(e, "n_groups") else {},
 )
 def test_scikit_learn_conventions(estimator, check):

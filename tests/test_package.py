@@ -17,9 +17,11 @@ ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("FUSIONTORCH_DATA", ROOT / "data"))
 STUDIES = {
     "actg175": "ACTG175.txt",
+    "bank": "bank.csv",
     "cleveland": "cleveland.data",
     "parkinson": "parkinson_speech.csv",
     "tone": "tone.csv",
+    "tourism": "tourism.csv",
 }
 
 

@@ -1,7 +1,17 @@
 """The scikit-learn layer."""
 
+from fusiontorch._estimators.candidates import candidate_pool
 from fusiontorch._estimators.fusion_clustering import FusionClustering
+from fusiontorch._estimators.hsa import HSA
 from fusiontorch._estimators.outlier_shift_regressor import OutlierShiftRegressor
+from fusiontorch._estimators.structural_hsa import StructuralHSA
 from fusiontorch._estimators.subgroup_regressor import SubgroupRegressor
 
-__all__ = ["FusionClustering", "OutlierShiftRegressor", "SubgroupRegressor"]
+__all__ = [
+    "HSA",
+    "FusionClustering",
+    "OutlierShiftRegressor",
+    "StructuralHSA",
+    "SubgroupRegressor",
+    "candidate_pool",
+]

@@ -36,6 +36,7 @@ class GroupEstimator(BaseEstimator):
         n_resamples: int = 50,
         n_jobs: int | None = None,
         random_state: Any = 0,
+        **extras: Any,
     ) -> "Stability":
         """How well the groups recur when the model is refitted to bootstrap samples.
 
@@ -46,11 +47,12 @@ class GroupEstimator(BaseEstimator):
             n_resamples: the number of refits.
             n_jobs: how many run at once, as in joblib.
             random_state: seeds the resampling.
+            extras: any other tables that `fit` was given, such as `structure`.
         """
         from fusiontorch._estimators.stability import bootstrap
 
         check_is_fitted(self)
-        return bootstrap(self, X, y, sample_weight, n_resamples, n_jobs, random_state)
+        return bootstrap(self, X, y, sample_weight, n_resamples, n_jobs, random_state, extras)
 
     def describe_groups(self, variables: Any) -> "pd.DataFrame":
         """Which variables tell the groups apart, the most telling first.
@@ -69,7 +71,7 @@ class GroupEstimator(BaseEstimator):
         table = variables.to_frame() if hasattr(variables, "to_frame") else variables
         return describe(self.labels_, table)
 
-    def _labels_for(self, X: Any, y: Any) -> np.ndarray:
+    def _labels_for(self, X: Any, y: Any, **extras: Any) -> np.ndarray:
         """The groups of rows that the model may not have seen."""
         raise NotImplementedError
 

@@ -18,21 +18,27 @@ class Columns:
 
     names: list[str]
     levels: dict[int, list[str]]  # of each categorical column; the first is its baseline
+    argument: str = "X"  # what messages call the table
+    named: bool = False  # whether the names are the user's
 
     @classmethod
-    def of(cls, table: Any, categorical: Any = None) -> Self:
+    def of(cls, table: Any, categorical: Any = None, argument: str = "X") -> Self:
         """A data frame's text and categories are categorical, and so are the columns listed."""
-        width = width_of(table)
+        width = width_of(table, argument)
         names = _checks.column_names(table) or [f"x{c}" for c in range(width)]
         labels = list(getattr(table, "columns", []))
         if len({isinstance(label, str) for label in labels}) > 1:
-            raise ValueError("X has both text and other column names. Use X.rename(columns=str).")
+            raise ValueError(
+                f"{argument} mixes text and other column names. Use .rename(columns=str)."
+            )
         listed = cls(names, {}).find("categorical", categorical)
         if not listed and not hasattr(table, "iloc"):
-            return cls(names, {})
+            return cls(names, {}, argument)
         columns = {c: column for c, (_, column) in enumerate(_as_frame(table).items())}
-        chosen = [c for c in columns if c in listed or _is_categorical(names[c], columns[c])]
-        return cls(names, {c: _levels(names[c], columns[c], c in listed) for c in chosen})
+        places = [f"{name!r} of {argument}" for name in names]
+        chosen = [c for c in columns if c in listed or _is_categorical(places[c], columns[c])]
+        levels = {c: _levels(places[c], columns[c], c in listed) for c in chosen}
+        return cls(names, levels, argument, named=bool(labels))
 
     @property
     def terms(self) -> list[str]:
@@ -63,17 +69,18 @@ class Columns:
     def encode(self, table: Any) -> np.ndarray:
         """The terms, (n, terms) in float64. The table must have the model's number of columns."""
         if not self.levels:
-            return _checks.as_tensor("X", table).double().numpy(force=True)
+            return _checks.as_tensor(self.argument, table).double().numpy(force=True)
         frame, blocks = _as_frame(table), []
         for c, name in enumerate(self.names):
             if c not in self.levels:
                 column = frame.iloc[:, [c]].set_axis([name], axis=1)
-                blocks.append(_checks.as_tensor("X", column).numpy())
+                blocks.append(_checks.as_tensor(self.argument, column).numpy())
                 continue
-            values = _as_text(name, frame.iloc[:, c])
+            place = f"{name!r} of {self.argument}"
+            values = _as_text(place, frame.iloc[:, c])
             if unseen := sorted(set(values.tolist()) - set(self.levels[c])):
                 raise ValueError(
-                    f"Column {name!r} of X has the category {unseen[0]!r}, which the model has not "
+                    f"Column {place} has the category {unseen[0]!r}, which the model has not "
                     f"seen. It knows {', '.join(map(repr, self.levels[c]))}."
                 )
             blocks.append(values[:, None] == np.array(self.levels[c][1:], dtype=str))
@@ -104,14 +111,14 @@ class Columns:
         )
 
 
-def width_of(table: Any) -> int:
+def width_of(table: Any, argument: str = "X") -> int:
     """The number of columns of X, which must be a dense table."""
     if hasattr(table, "toarray") or table is None:
-        raise TypeError("X must be a dense table, not sparse or None; try .toarray().")
+        raise TypeError(f"{argument} must be a dense table, not sparse or None; try .toarray().")
     table = table if hasattr(table, "shape") else np.asarray(table, dtype=object)
     if len(table.shape) != 2:
         raise ValueError(
-            f"X must have one row per observation and one column per variable, got shape "
+            f"{argument} must have one row per observation and one column per variable, got shape "
             f"{tuple(table.shape)}. Reshape your data: for one variable, pass df[['name']] or "
             "x.reshape(-1, 1)."
         )
@@ -124,7 +131,7 @@ def _as_frame(table: Any) -> Any:
     return pd.DataFrame(table.numpy(force=True) if isinstance(table, torch.Tensor) else table)
 
 
-def _is_categorical(name: str, column: Any) -> bool:
+def _is_categorical(place: str, column: Any) -> bool:
     """Text is, unless it is all numbers. Numbers with a few stray words are a mistake."""
     import pandas as pd
 
@@ -136,32 +143,34 @@ def _is_categorical(name: str, column: Any) -> bool:
     if 0 < words.mean() < 0.5:
         row = int(words.to_numpy().argmax())
         raise ValueError(
-            f"Column {name!r} of X holds numbers, but row {row} has {column.iloc[row]!r}. Correct "
+            f"Column {place} holds numbers, but row {row} has {column.iloc[row]!r}. Correct "
             "it, or list the column in categorical."
         )
     return bool(words.any())
 
 
-def _levels(name: str, column: Any, listed: bool) -> list[str]:
+def _levels(place: str, column: Any, listed: bool) -> list[str]:
     """In the order of a pandas category, and otherwise sorted."""
-    _as_text(name, column)
+    _as_text(place, column)
     distinct = column.drop_duplicates()
     mixed = len({isinstance(value, str) for value in distinct}) > 1
-    levels = _as_text(name, distinct.astype(str).sort_values() if mixed else distinct.sort_values())
+    levels = _as_text(
+        place, distinct.astype(str).sort_values() if mixed else distinct.sort_values()
+    )
     if len(levels) > max(2, len(column) / 2) and not listed:
         raise ValueError(
-            f"Column {name!r} of X has {len(levels)} categories in {len(column)} rows, so it looks "
+            f"Column {place} has {len(levels)} categories in {len(column)} rows, so it looks "
             "like an identifier. Drop it."
         )
     return list(dict.fromkeys(levels.tolist()))
 
 
-def _as_text(name: str, column: Any) -> np.ndarray:
+def _as_text(place: str, column: Any) -> np.ndarray:
     """Each value's name. 2 and 2.0 are one category."""
     if column.isna().any():
         raise ValueError(
-            f"X contains a missing value at row {column.isna().to_numpy().argmax()}, column "
-            f"{name!r}. Drop those rows, or give them a category of their own."
+            f"There is a missing value at row {column.isna().to_numpy().argmax()}, column "
+            f"{place}. Drop those rows, or give them a category of their own."
         )
     whole = (int(v) if isinstance(v, float) and v.is_integer() else v for v in column.tolist())
     return np.array([str(value) for value in whole], dtype=str)

@@ -14,7 +14,7 @@ _MAX_STEPS = 100
 
 def describe(labels: np.ndarray, variables: Any) -> pd.DataFrame:
     """One line for each term of `variables`; see `describe_groups`."""
-    columns = Columns.of(variables)
+    columns = Columns.of(variables, argument="variables")
     x, count = columns.encode(variables), labels.max() + 1
     if len(x) != len(labels):
         raise ValueError(f"The model was fitted to {len(labels)} rows, but variables has {len(x)}.")

@@ -146,8 +146,8 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         rows = self._new_rows(X)
         return self._fit.memberships(rows)
 
-    def _labels_for(self, X: Any, y: Any) -> np.ndarray:
-        return self.predict(X)
+    def _labels_for(self, X: Any, y: Any, **extras: Any) -> np.ndarray:
+        return self.predict(X, **extras)
 
     def _new_rows(self, X: Any) -> Rows:
         check_is_fitted(self)

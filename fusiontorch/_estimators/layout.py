@@ -47,9 +47,8 @@ class Layout:
             raise ValueError(f"X has {len(terms)} rows but y has {len(y)}.")
         if y.size != len(y) * q:
             raise ValueError(f"y has shape {y.shape}, but the model has {q} response(s).")
-        ones = np.ones(len(y))
-        z = np.column_stack([ones, terms[:, self.varies]])
-        return Rows(y.reshape(len(y), q), terms[:, ~self.varies], z, ones)
+        z = np.column_stack([np.ones(len(y)), terms[:, self.varies]])
+        return Rows.of(y.reshape(len(y), q), terms[:, ~self.varies], z)
 
     def like_y(self, values: np.ndarray) -> np.ndarray:
         """(n, q) values in the shape that y had."""

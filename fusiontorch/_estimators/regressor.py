@@ -62,11 +62,11 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _labels_for(self, X: Any, y: Any) -> np.ndarray:
-        return self.predict_group(X, arguments.as_response(y))
+    def _labels_for(self, X: Any, y: Any, **extras: Any) -> np.ndarray:
+        return self.predict_group(X, arguments.as_response(y), **extras)
 
     def _read(
-        self, X: Any, y: Any, sample_weight: Any, varying: Any = None
+        self, X: Any, y: Any, sample_weight: Any, varying: Any = None, binary: bool = False
     ) -> tuple[Rows, Layout, bool]:
         """The checked rows, how they were laid out, and whether to select among the columns."""
         response = arguments.as_response(y)
@@ -84,7 +84,7 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         names = [f"column {label!r} of X" for label in labels]
         single = getattr(X, "dtype", None) in (torch.float32, np.float32)
         vetting.require_estimable(design, names, single)
-        vetting.check_responses(counted.y, design, layout.response_names)
+        vetting.check_responses(counted.y, design, layout.response_names, binary)
         vetting.check_influence(rows, design, names)
         return rows, layout, selects
 

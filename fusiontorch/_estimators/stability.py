@@ -47,13 +47,20 @@ class Stability:
 
 
 def bootstrap(
-    model: Any, X: Any, y: Any, weights: Any, n_resamples: int, n_jobs: int | None, seed: Any
+    model: Any,
+    X: Any,
+    y: Any,
+    weights: Any,
+    n_resamples: int,
+    n_jobs: int | None,
+    seed: Any,
+    extras: dict[str, Any],
 ) -> Stability:
     """Refit the model to resampled rows, and compare the groups."""
     labels, rng = model.labels_, check_random_state(seed)
-    if isinstance(getattr(model, "graph", None), graphs.Graph):
+    if any(isinstance(value, graphs.Graph) for value in model.get_params(deep=False).values()):
         raise ValueError("A fixed graph cannot be resampled. Give graph as a function instead.")
-    if len(rows := model._labels_for(X, y)) != len(labels):
+    if len(rows := model._labels_for(X, y, **extras)) != len(labels):
         raise ValueError(f"The model was fitted to {len(labels)} rows, but X has {len(rows)}.")
     if np.mean(rows == labels) < 0.6:
         message = "X does not get the fitted labels back. Are its rows in the fitted order?"
@@ -62,7 +69,9 @@ def bootstrap(
         len(labels), size=(_checks.as_count("n_resamples", n_resamples), len(labels))
     )
     weights = as_weights(weights, len(labels))
-    results = Parallel(n_jobs)(delayed(_refit)(clone(model), X, y, weights, d) for d in draws)
+    results = Parallel(n_jobs)(
+        delayed(_refit)(clone(model), X, y, weights, extras, d) for d in draws
+    )
     errors = [result for result in results if isinstance(result, ValueError)]
     if errors:
         message = (
@@ -82,19 +91,21 @@ def bootstrap(
     )
 
 
-def _refit(model: Any, X: Any, y: Any, weights: Any, rows: np.ndarray) -> tuple | ValueError:
+def _refit(
+    model: Any, X: Any, y: Any, weights: Any, extras: dict[str, Any], rows: np.ndarray
+) -> tuple | ValueError:
     """A row drawn twice counts as a weight, since copies would look like tight groups.
 
     The fit can fail: a sample can lack a rare category, or leave a column constant.
     """
     rows, counts = np.unique(rows, return_counts=True)
     table, response = (None if data is None else _take(data, rows) for data in (X, y))
-    options = {}
+    options = {name: _take(data, rows) for name, data in extras.items()}
     if has_fit_parameter(model, "sample_weight"):
         options["sample_weight"] = counts * weights[rows]
     try:
         model.fit(table, response, **options)
-        return model._labels_for(X, y), getattr(model, "coef_", None)
+        return model._labels_for(X, y, **extras), getattr(model, "coef_", None)
     except ValueError as error:
         return error
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from fusiontorch._estimators.layout import Layout
+from fusiontorch._selection.families import FAMILIES
 from fusiontorch._selection.fit import Fit
 
 
@@ -65,12 +66,21 @@ def summarise(title: str, fit: Fit, layout: Layout, alpha: float) -> Summary:
     if fit.quantile is not None:
         facts["Quantile"] = f"{fit.quantile:g}"
         notes = ["Standard errors take the membership probabilities as given."]
+    if fit.family is not None:
+        facts = {name: value for name, value in facts.items() if name != "Noise"}
+        facts["Family"] = fit.family
+        notes = [
+            "Standard errors take the groups as given, so they are too small where those overlap."
+        ]
     if fit.undetermined.any():
         notes.append(layout.describe_undetermined(fit))
 
     sizes = np.bincount(fit.labels, minlength=len(groups))
     table = pd.DataFrame({"rows": sizes, "share": sizes / n}, [f"group {k}" for k in groups])
-    for name, scales in zip(responses, np.sqrt(fit.noise.diagonal(0, 1, 2)).T, strict=True):
+    scaled = fit.family is None or FAMILIES[fit.family].has_scale
+    for name, scales in zip(
+        responses * scaled, np.sqrt(fit.noise.diagonal(0, 1, 2)).T, strict=False
+    ):
         column = "noise scale" if len(responses) == 1 else f"noise scale, {name}"
         table.insert(table.shape[1], column, scales, allow_duplicates=True)
     return Summary(title, facts, _coefficients(fit, layout, alpha), table, (*notes, *fit.notes))
@@ -92,7 +102,7 @@ def _coefficients(fit: Fit, layout: Layout, alpha: float) -> pd.DataFrame:
     if fit.covariance is not None:
         variances = np.maximum(fit.covariance.diagonal(), np.finfo(float).tiny)
         errors = np.sqrt(variances).reshape(estimates.shape).T.ravel() + 0 * table["coef"]
-        df = max(1, round(fit.size) - len(estimates))
+        df = max(1, round(fit.size) - len(estimates)) if fit.degrees is None else fit.degrees
         margin = stats.t.isf(alpha / 2, df) * errors
         table["std err"], table["t"] = errors, table["coef"] / errors
         table["P>|t|"] = 2 * stats.t.sf(np.abs(table["t"]), df)

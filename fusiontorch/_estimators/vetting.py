@@ -26,13 +26,13 @@ def require_estimable(design: np.ndarray, names: list[str], single_precision: bo
     _checks.require_independent(columns, ["the intercept", *names], cure="")
 
 
-def check_responses(y: np.ndarray, design: np.ndarray, names: list[str]) -> None:
+def check_responses(y: np.ndarray, design: np.ndarray, names: list[str], binary: bool) -> None:
     """A response without noise of its own would make ever thinner slices look like groups."""
     for column, name in zip(y.T, names, strict=True):
         values, subject = len(np.unique(column)), "y" if len(names) == 1 else f"Response {name!r}"
         if values == 1 and len(names) > 1:
             raise ValueError(f"{subject} is constant, so it has no noise to model. Drop it.")
-        if values == 2:
+        if values == 2 and not binary:
             message = "takes only two values, so any subgroups will just sort the rows by outcome."
             warnings.warn(f"{subject} {message}", stacklevel=4)
     if len(names) == 1 or len(y) < design.shape[1] + 2 * len(names):

@@ -8,6 +8,7 @@ import torch
 
 from fusiontorch._path import Path
 from fusiontorch._selection.contracts import Model, Selection
+from fusiontorch._selection.families import FAMILIES
 from fusiontorch._selection.table import Rows, Table, Units
 from fusiontorch._solution import Solution
 
@@ -19,6 +20,7 @@ class Fit:
     theta: np.ndarray  # (groups, d, q)
     beta: np.ndarray  # (p, q); zero outside `columns`
     covariance: np.ndarray | None  # of Θ and then B[columns], flattened
+    noise: np.ndarray  # each group's scatter matrix, (groups, q, q)
     undetermined: np.ndarray  # (groups, d): the entries of Θ that a group's rows leave open
     labels: np.ndarray
     path: Path
@@ -30,6 +32,8 @@ class Fit:
     columns: np.ndarray  # of x, that the model uses
     size: float  # the effective number of rows
     quantile: float | None = None  # that Θ and B describe, if it is not the model's median
+    family: str | None = None  # if Θ and B are a GLM's, refitted with the labels as given
+    degrees: np.ndarray | None = None  # of freedom of that refit's tests
 
     @classmethod
     def of(cls, table: Table, chosen: Selection, columns: np.ndarray, p: int) -> Self:
@@ -56,6 +60,7 @@ class Fit:
         return cls(
             *restore(model.theta, model.beta),
             covariance=covariance,
+            noise=model.noise * np.outer(units.y_scale, units.y_scale),
             undetermined=_undetermined(table, chosen),
             labels=chosen.labels[table.position],
             path=Path(map(restore_solution, chosen.path)),
@@ -68,11 +73,6 @@ class Fit:
             size=float(table.rows.weight.sum()),
         )
 
-    @property
-    def noise(self) -> np.ndarray:
-        """Each group's scatter matrix, (groups, q, q)."""
-        return self.model.noise * np.outer(self.units.y_scale, self.units.y_scale)
-
     def shares(self, rows: Rows) -> np.ndarray:
         """Each group's probability given the covariates alone, (n, groups)."""
         return self.model.shares(self._standard(rows))
@@ -83,7 +83,8 @@ class Fit:
 
     def fitted(self, rows: Rows, memberships: np.ndarray) -> np.ndarray:
         """The groups' fits (n, q), weighted by `memberships`."""
-        return np.einsum("nk,knq->nq", memberships, rows.z @ self.theta) + rows.x @ self.beta
+        means = FAMILIES[self.family or "gaussian"].mean(rows.z @ self.theta + rows.x @ self.beta)
+        return np.einsum("nk,knq->nq", memberships, means)
 
     def extended(self, rows: Rows, used: np.ndarray) -> Self:
         """With labels for all the rows, when the fit had only those in the mask `used`.

@@ -32,9 +32,9 @@ def beaten_by(rival: str, n_groups: int) -> tuple[str, ...]:
     return (f"Note: {rival} fits better than {n_groups} groups.",)
 
 
-def on_forcing(n_groups: int) -> tuple[str, ...]:
+def on_forcing(n_groups: int, instead: str = "slices of the residuals") -> tuple[str, ...]:
     """The likelihood left some of the requested groups empty or coinciding."""
-    return (f"Note: the data do not support {n_groups} groups; these are slices of the residuals.",)
+    return (f"Note: the data do not support {n_groups} groups; these are {instead}.",)
 
 
 def on_strays(count: int) -> tuple[str, ...]:

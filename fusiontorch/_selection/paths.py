@@ -27,7 +27,7 @@ _FARTHEST = 1e8  # robust standard deviations; beyond it a row would cost the ot
 
 def problem_of(rows: Rows, settings: Settings) -> Problem:
     """The fusion problem on all pairs."""
-    y, x, z, weight = (torch.from_numpy(field).to(settings.device) for field in rows)
+    y, x, z, weight = (torch.from_numpy(field).to(settings.device) for field in rows[:4])
     options = {"loss": settings.loss, "fusion": settings.penalty, "sample_weight": weight}
     return Problem(y, x, z, **options)  # type: ignore[arg-type]
 

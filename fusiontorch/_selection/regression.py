@@ -1,6 +1,7 @@
 """From a regression's rows to its subgroups: the columns, the route, and the final estimates."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -
         chosen = _select(table, settings, rng)
     elif settings.published:
         screened = counted._replace(x=counted.x[:, features.screen(counted)])
-        table = Table.of(counted, Units.of(screened).y_scale)
+        table = Table.of(counted, partial(Units.of, y_scale=Units.of(screened).y_scale))
         chosen = two_penalties.select(table, settings)
     else:
         table, chosen, columns = _select_with_columns(counted, settings, rng)

@@ -1,5 +1,6 @@
 """The data in a canonical form, so that nothing downstream depends on units or row order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -25,12 +26,17 @@ class Rows(NamedTuple):
     x: np.ndarray  # (n, p)
     z: np.ndarray  # (n, d); the first column is ones
     weight: np.ndarray  # (n,)
+    structure: np.ndarray  # (n, m): variables that may decide the group, but not y within it
+
+    @classmethod
+    def of(cls, y: np.ndarray, x: np.ndarray, z: np.ndarray) -> "Rows":
+        """With equal weights, and no structure."""
+        return cls(y, x, z, np.ones(len(y)), np.empty((len(y), 0)))
 
     @classmethod
     def of_points(cls, points: np.ndarray) -> "Rows":
         """Responses with no covariates, and equal weights."""
-        ones = np.ones((len(points), 1))
-        return cls(points, ones[:, :0], ones, ones[:, 0])
+        return cls.of(points, np.empty((len(points), 0)), np.ones((len(points), 1)))
 
     @property
     def covariates(self) -> np.ndarray:
@@ -50,18 +56,27 @@ class Units:
     scale: np.ndarray  # (d + p,)
     pooled: np.ndarray  # (d + p, q): the pooled fit on the standardised columns
     y_scale: np.ndarray  # (q,)
+    structure: np.ndarray  # (2, m): the centre and the scale of its columns
+    keeps_y: bool = False
+
+    @classmethod
+    def of_columns(cls, rows: Rows) -> Self:
+        """Units that leave y as it is, as a GLM needs."""
+        centre, scale = _moments(np.column_stack([rows.z, rows.x]))
+        centre[0], q = 0.0, rows.y.shape[1]
+        return cls(
+            centre, scale, np.zeros((len(scale), q)), np.ones(q), _moments(rows.structure), True
+        )
 
     @classmethod
     def of(cls, rows: Rows, y_scale: np.ndarray | None = None) -> Self:
         """Robust units. Given `y_scale`, no slopes are taken out, so their zeros stay zeros."""
-        design, middle = np.column_stack([rows.z, rows.x]), np.median(rows.y, axis=0)
-        centre, scale = design.mean(0), design.std(0)
-        centre[0], scale[np.ptp(design, axis=0) == 0] = 0.0, 1.0
-        pooled = np.zeros((design.shape[1], len(middle)))
-        pooled[0], standard = middle, ((design - centre) / scale)[:, 1:]
+        units, middle = cls.of_columns(rows), np.median(rows.y, axis=0)
+        pooled, spreads = units.pooled, []
+        pooled[0] = middle
         if y_scale is not None:
-            return cls(centre, scale, pooled, y_scale)
-        spreads = []
+            return replace(units, y_scale=y_scale, keeps_y=False)
+        standard = ((np.column_stack([rows.z, rows.x]) - units.centre) / units.scale)[:, 1:]
         for j, column in enumerate((rows.y - middle).T):
             if 0.5 < np.mean(column == 0) < 1:  # the robust fit is flat, and exact for most rows
                 spreads.append(np.median(np.abs(column[column != 0])))
@@ -73,13 +88,14 @@ class Units:
             # If most rows fit exactly, the spread is that of the others.
             spreads.append(spread if spread > 1e-2 * fit.scale.eta else fit.scale.eta)
             pooled[:, j] += np.r_[level, fit.beta.numpy().ravel()]
-        return cls(centre, scale, pooled, np.array(spreads))
+        return replace(units, y_scale=np.array(spreads), keeps_y=False)
 
     def standardise(self, rows: Rows) -> Rows:
         """Scaled columns, and the pooled fit's residuals in robust standard deviations."""
         design, d = (np.column_stack([rows.z, rows.x]) - self.centre) / self.scale, rows.z.shape[1]
-        y = (rows.y - design @ self.pooled) / self.y_scale
-        return Rows(_rounded(y), _rounded(design[:, d:]), _rounded(design[:, :d]), rows.weight)
+        y = rows.y if self.keeps_y else _rounded((rows.y - design @ self.pooled) / self.y_scale)
+        structure = _rounded((rows.structure - self.structure[0]) / self.structure[1])
+        return Rows(y, _rounded(design[:, d:]), _rounded(design[:, :d]), rows.weight, structure)
 
     def restore(self, theta: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Standard Θ (groups, d, q) and B (p, q), in the user's units."""
@@ -110,13 +126,13 @@ class Table:
     steps: np.ndarray  # (q,): the unit to which each response was rounded, or 0
 
     @classmethod
-    def of(cls, rows: Rows, y_scale: np.ndarray | None = None) -> Self:
-        """Standardise rows whose weights are positive. `y_scale` is as in `Units.of`."""
-        order = np.lexsort([rows.weight, *rows.covariates.T, *rows.y.T[::-1]])
+    def of(cls, rows: Rows, units_of: Callable[[Rows], Units] = Units.of) -> Self:
+        """Standardise rows whose weights are positive."""
+        order = np.lexsort([rows.weight, *rows.structure.T, *rows.covariates.T, *rows.y.T[::-1]])
         rows = rows.only(order)
         weight = rows.weight / rows.weight.max()
         rows = rows._replace(weight=weight * weight.sum() / (weight @ weight))
-        units = Units.of(rows, y_scale)
+        units = units_of(rows)
         steps = _rounded(_recording_steps(rows.y) / units.y_scale)
         return cls(units.standardise(rows), units, np.argsort(order), steps)
 
@@ -154,6 +170,11 @@ class Table:
         if keep.all() or keep.sum() < len(self.units.scale) + 2:
             return self
         return replace(self, rows=self.rows.only(keep))
+
+
+def _moments(columns: np.ndarray) -> np.ndarray:
+    """The means and the standard deviations, with 1 for a constant column."""
+    return np.array([columns.mean(0), np.where(np.ptp(columns, axis=0), columns.std(0), 1.0)])
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

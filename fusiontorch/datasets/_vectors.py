@@ -6,12 +6,11 @@ import numpy as np
 from scipy import stats
 
 from fusiontorch._checks import as_count
-from fusiontorch._operator import POSITIVE, Interval
+from fusiontorch._operator import Interval
 from fusiontorch.datasets._simulation import Simulation, named
 
 _FAR, _NEAR = np.sqrt(8), np.sqrt(4.5)
 _FIVE = [[-5, -5], [-5, 5], [0, 0], [5, -5], [5, 5]]
-_PLANES = np.array([[-0.5, -0.1, 0.4], [0.2, 0.5, -0.1]])
 _MILD, _STRONG = [[1, 0.6], [0.6, 1]], [[0.2, 0.6], [0.6, 2]]
 
 # The centres, and the law of each coordinate's noise.
@@ -71,19 +70,6 @@ def two_responses(
     rest, labels, bayes = _normal_groups(rng, n, centres, [[1, rho], [rho, 1]])
     x = rng.standard_normal((n, 3))
     return Simulation(x, rest + x.sum(1, keepdims=True), labels, bayes)
-
-
-def two_planes(n: int = 150, *, noise: float = 0.3, random_state: Any = None) -> Simulation:
-    """Two equal groups, each with its own plane, and normal noise (Liu, 2021, equation 2.42).
-
-    The planes are −0.5 − 0.1·x₁ + 0.4·x₂ and 0.2 + 0.5·x₁ − 0.1·x₂. The paper gives no law for
-    x; here it is N(0, 2²).
-    """
-    rng = np.random.default_rng(random_state)
-    x, labels = rng.normal(0, 2, (as_count("n", n), 2)), rng.permutation(n) % 2
-    means = np.column_stack([np.ones(n), x]) @ _PLANES.T  # (n, 2)
-    y = means[np.arange(n), labels] + POSITIVE.check("noise", noise) * rng.standard_normal(n)
-    return Simulation(x, y, labels, np.abs(y[:, None] - means).argmin(1))
 
 
 def _normal_groups(

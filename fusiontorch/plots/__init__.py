@@ -3,7 +3,8 @@
 Without axes, it makes a new pyplot figure.
 """
 
+from fusiontorch.plots._boundary import boundary
 from fusiontorch.plots._data import groups, residuals
 from fusiontorch.plots._paths import criterion, dendrogram, path
 
-__all__ = ["criterion", "dendrogram", "groups", "path", "residuals"]
+__all__ = ["boundary", "criterion", "dendrogram", "groups", "path", "residuals"]

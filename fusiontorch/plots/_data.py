@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from sklearn.preprocessing import scale
 from sklearn.utils.validation import check_is_fitted
 
 from fusiontorch._checks import column_names
 from fusiontorch._estimators.regressor import GroupRegressor
+from fusiontorch._selection.families import FAMILIES
+from fusiontorch._selection.hsa.glm import fit_glm
 from fusiontorch._selection.table import Rows
 from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish, plane
 
@@ -53,7 +56,7 @@ def groups(model: Any, X: Any, y: Any = None, ax: Axes | None = None) -> Axes:
 def residuals(
     model: Any, X: Any, y: Any = None, ax: Axes | None = None, *, response: int = 0
 ) -> Axes:
-    """The residuals of one pooled least-squares fit, and those within the groups.
+    """The residuals of one pooled fit, and those within the groups.
 
     `response` is the column of y or, for a clustering, of X.
     """
@@ -62,8 +65,9 @@ def residuals(
         raise ValueError(f"response must be from 0 to {len(names) - 1}, got {response!r}.")
     fit, observed, ax = model._fit, rows.y[:, response], canvas(ax)
     design = np.column_stack([rows.z, rows.x[:, fit.beta.any(1)]])
-    design[:, 1:] -= design[:, 1:].mean(0)
-    before = observed - design @ np.linalg.lstsq(design, observed)[0]
+    design[:, 1:] = scale(design)[:, 1:]
+    family = FAMILIES[fit.family or "gaussian"]
+    before = observed - family.mean(design @ fit_glm(design, observed, rows.weight, family).coef)
     after = observed - fit.fitted(rows, np.eye(len(fit.theta))[fit.labels])[:, response]
     # A few far rows must not squeeze the rest into one bar.
     low, high = np.quantile(np.r_[before, after], [0.1, 0.9])
@@ -119,12 +123,16 @@ def _draw_lines(ax: Axes, model: Any, rows: Rows, name: str) -> tuple[np.ndarray
     slopes = np.broadcast_to(slopes, len(theta))
     # Any other covariates are moved to their means.
     typical = theta @ rows.z.mean(0) + rows.x.mean(0) @ fit.beta[:, 0] - slopes * across.mean()
-    left = up - fit.fitted(rows, np.eye(len(theta))[labels])[:, 0]
-    adjusted = typical[labels] + slopes[labels] * across + left
+    adjusted, mean = up, FAMILIES[fit.family or "gaussian"].mean
+    if linear := fit.family in (None, "gaussian"):  # a count or a yes cannot be moved
+        left = up - fit.fitted(rows, np.eye(len(theta))[labels])[:, 0]
+        adjusted = typical[labels] + slopes[labels] * across + left
     for k in np.unique(labels):
-        ends = np.array([across[labels == k].min(), across[labels == k].max()])
-        ax.plot(ends, typical[k] + slopes[k] * ends, color=colour(k), linewidth=2)
-    if np.ptp(across) and len(theta) > 1:
+        span = np.linspace(
+            across[labels == k].min(), across[labels == k].max(), 2 if linear else 50
+        )
+        ax.plot(span, mean(typical[k] + slopes[k] * span), color=colour(k), linewidth=2)
+    if linear and np.ptp(across) and len(theta) > 1:
         ends = np.array([across.min(), across.max()])
         pooled = np.polynomial.Polynomial.fit(across, adjusted, 1)
         ax.plot(ends, pooled(ends), "--", color=NEUTRAL, label="pooled")

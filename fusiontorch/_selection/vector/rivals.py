@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from fusiontorch._selection.curves import bends
-from fusiontorch._selection.table import Rows
 from fusiontorch._selection.vector.mixture import Mixture, refine
 from fusiontorch._selection.vector.search import Candidate
 
@@ -36,7 +35,7 @@ def _fanning_noise_bic(single: Candidate) -> float:
     for stretch in (1.0, 1.5):  # the offset inside the logarithm flattens the trend
         scales = np.exp(stretch * max(trends, key=np.var))[:, None]
         even = replace(
-            table, rows=Rows(rows.y / scales, rows.x / scales, rows.z / scales, rows.weight)
+            table, rows=rows._replace(y=rows.y / scales, x=rows.x / scales, z=rows.z / scales)
         )
         jacobian = 2 * rows.y.shape[1] * (rows.weight @ np.log(scales[:, 0]))
         best = min(best, Candidate(even, refine(even, single.mixture)).bic + jacobian)

@@ -21,8 +21,10 @@ _MAX_ROUNDS = 3
 _SURE = 0.9
 
 
-def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
-    """Find the subgroups of a regression."""
+def select(
+    table: Table, settings: Settings, rng: np.random.RandomState, given: Path | None = None
+) -> Selection:
+    """Find the subgroups of a regression. A `given` path adds seeds, and is the one reported."""
 
     def score(candidate: Candidate) -> float:
         if settings.criterion == "mixture":
@@ -35,7 +37,8 @@ def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Sele
             return of_size(ranked, settings.n_groups)
         return next(c for c in ranked if settings.criterion == "mbic" or c.distinct)
 
-    pool, best, path = search(table, settings, rng, choose)
+    pool, best, path = search(table, settings, rng, choose, given)
+    path = given or path
     ranked, remarks = sorted(pool.ranked(), key=score), tuple[str, ...]()
     scores = scores_along(path, {c.n_groups: score(c) for c in reversed(ranked)})
     if settings.n_groups not in (None, best.n_groups):
@@ -61,12 +64,15 @@ def search(
     settings: Settings,
     rng: np.random.RandomState,
     choose: Callable[[Pool], Candidate],
+    given: Path | None = None,
 ) -> tuple[Pool, Candidate, Path]:
     """Paths seed mixtures, and the chosen mixture starts the next path and sets its metric.
 
     Returns the mixtures, the chosen one, and the path from it.
     """
     pool = Pool(table, settings, rng)
+    if given is not None:
+        pool.add_path(given)
     for start in starts(table, settings):
         pool.add_path(run_path(table, settings, **start))
     pool.explore()

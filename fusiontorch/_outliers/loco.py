@@ -1,0 +1,194 @@
+"""The local connectivity outlier score."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fusiontorch import _checks
+from fusiontorch._kernels import connectivity
+from fusiontorch._operator import POSITIVE, Interval
+from fusiontorch._outliers.space import MATRIX_METRICS, Space
+
+
+class LoCO(OutlierMixin, BaseEstimator):
+    """Finds the points whose neighbours do not count them as neighbours (Liu, 2021, chapter 4).
+
+    N is a point's k nearest neighbours, with all ties, and C is the points that have it in their
+    N. A point's popularity is the share of its N that is in its C. The score is the popularity
+    summed over N but not C, divided by that summed over both: between 0 and 1. If C is empty, it
+    is 1 + the mean distance to N divided by `distance_unit`.
+
+    Args:
+        n_neighbors: k; a tuple (low, high) for every k in that range; or a list. A point's score
+            is its highest over them, and its p-value its lowest.
+        metric: any of scikit-learn's, a function of two rows, or "precomputed". For a stack of
+            matrices (n, a, b): "frobenius", "correlation_matrix" or "l0".
+        metric_params: passed on to the metric.
+        contamination: the share of the fitted points to call outliers. "auto" calls those that
+            score above 1.
+        distance_unit: by default the longest distance to a neighbour, so fitted scores are at
+            most 2. It does not change their order.
+        n_jobs: threads for the neighbour search.
+
+    Attributes:
+        scores_: each fitted point's score, (n,); higher is more outlying.
+        scores_by_k_: its score at each k, (n, len(`n_neighbors_`)).
+        n_neighbors_: the values of k.
+        distance_unit_: the unit that was used.
+        offset_: `decision_function` is `score_samples` less this.
+
+    Example:
+        >>> points = np.r_[np.random.default_rng(0).normal(size=(100, 2)), [[8.0, 8.0]]]
+        >>> model = LoCO().fit(points)
+        >>> int(model.scores_.argmax()), (model.p_values([[0, 0], [-9, 9]]) < 0.05).tolist()
+        (100, [False, True])
+    """
+
+    def __init__(
+        self,
+        n_neighbors: int | Sequence[int] = (5, 20),
+        *,
+        metric: str | Callable[[np.ndarray, np.ndarray], float] = "euclidean",
+        metric_params: dict[str, Any] | None = None,
+        contamination: float | str = "auto",
+        distance_unit: float | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.metric_params = metric_params
+        self.contamination = contamination
+        self.distance_unit = distance_unit
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Score the rows of X: points, matrices or distances, as `metric` says. y is ignored."""
+        x, share = self._read(X), self.contamination
+        if share != "auto":
+            share = Interval(0.0, 0.5 + 1e-12).check("contamination", share)
+        ks, space = (
+            _as_ks(self.n_neighbors, len(x)),
+            Space.of(x, self.metric, self.metric_params or {}),
+        )
+        starts, others, gaps = space.lists(x, ks[-1] + 1, self.n_jobs)
+        if copies := np.count_nonzero(gaps[starts[:-1] + ks[0] - 1] == 0):
+            warnings.warn(
+                f"{copies} rows have {ks[0]} or more duplicates. Those are their whole "
+                "neighbourhood, so they look ordinary however far out they lie. Drop the "
+                "duplicates, or raise n_neighbors.",
+                stacklevel=2,
+            )
+        unit = gaps[starts[:-1] + ks[-1] - 1].max() or 1.0
+        if self.distance_unit is not None:
+            unit = POSITIVE.check("distance_unit", self.distance_unit)
+        ends, links = connectivity.link_both_ways(
+            starts, others, gaps, connectivity.ranks_of(starts, gaps)
+        )
+        validate_data(self, X if np.ndim(X) == 2 else x, skip_check_array=True)
+        self._space, self._network = space, connectivity.Network(ends, links, ks, float(unit))
+        self.scores_by_k_ = connectivity.scores(self._network)
+        self.scores_, self.n_neighbors_, self.distance_unit_ = self.scores_by_k_.max(1), ks, unit
+        self.offset_ = -1.0 if share == "auto" else float(np.quantile(-self.scores_, float(share)))
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        """−1 for the outliers among the rows of X, and 1 for the rest."""
+        return np.where(-self.fit(X).scores_ < self.offset_, -1, 1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """−1 for outliers, and 1 for the rest."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Negative for outliers."""
+        return self.score_samples(X) - self.offset_
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Minus the score of each point, added alone. A fitted point keeps its own."""
+        scores = []
+        for distances in self._distances(X):
+            added = self._added(distances, self.scores_by_k_[:0])[0].max(1)
+            scores.append(np.where(distances.min(1) == 0, self.scores_[distances.argmin(1)], added))
+        return -np.concatenate(scores)
+
+    def p_values(self, X_new: Any = None) -> np.ndarray:
+        """Conformal p-values, the lowest over k; for the fitted points if `X_new` is None.
+
+        At one k it is the share of the other points that score at least as high, where each of a
+        pair is scored without the other. The lowest over many k is too small to be a calibrated
+        p-value; use one k where the rate of false alarms matters.
+        """
+        check_is_fitted(self)
+        own, n = self.scores_by_k_, len(self.scores_)
+        if X_new is None:
+            if self.n_neighbors_[-1] > n - 2:
+                raise ValueError(
+                    f"Leaving a point out of {n} needs n_neighbors of at most {n - 2}."
+                )
+            counts = _at_least(own, own) - 1 + connectivity.changes_among_rows(self._network, own)
+            return counts.min(1) / (n - 1)
+        blocks = (self._added(distances, own) for distances in self._distances(X_new))
+        scores, changes = map(np.concatenate, zip(*blocks, strict=True))
+        return (_at_least(own, scores) + changes).min(1) / n
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
+        return tags
+
+    def _added(self, distances: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        last = min(self.n_neighbors_[-1], distances.shape[1] - 1)
+        reaches = np.partition(distances, last, axis=1)[:, last].copy()
+        return connectivity.score_added(
+            self._network, np.ascontiguousarray(distances), reaches, own
+        )
+
+    def _distances(self, X: Any) -> Any:
+        check_is_fitted(self)
+        x = self._read(X)
+        validate_data(self, X if np.ndim(X) == 2 else x, reset=False, skip_check_array=True)
+        return self._space.distances(x, len(self.scores_))
+
+    def _read(self, X: Any) -> np.ndarray:
+        x = _checks.as_tensor("X", X).double().numpy(force=True)
+        if x.ndim == 3 and self.metric in MATRIX_METRICS:
+            x = x.reshape(len(x), -1)
+        if x.ndim != 2:
+            raise ValueError(
+                f"X must have one row per point, got shape {x.shape}. Reshape your data; or, for a "
+                f"stack of matrices, use a metric among {', '.join(map(repr, MATRIX_METRICS))}."
+            )
+        if not x.size:
+            kind = "feature(s)" if len(x) else "sample(s)"
+            raise ValueError(f"X has 0 {kind} (shape={x.shape}) while a minimum of 1 is required.")
+        return x
+
+
+def _as_ks(n_neighbors: Any, n: int) -> np.ndarray:
+    """The values of k, in order. Those that n points cannot supply are lowered, with a warning."""
+    listed = list(n_neighbors) if np.ndim(n_neighbors) else [n_neighbors]
+    ks = [_checks.as_count("n_neighbors", k) for k in listed]
+    if isinstance(n_neighbors, tuple) and len(ks) == 2:
+        ks = list(range(ks[0], ks[1] + 1))
+    if not ks:
+        raise ValueError(f"n_neighbors must be k, (low, high) or a list of k; got {n_neighbors!r}.")
+    if n <= max(2, min(ks)):
+        raise ValueError(
+            f"X has {n} sample(s), too few for n_neighbors={n_neighbors!r}. Each k must be below "
+            "the number of points, which must be at least 3."
+        )
+    if max(ks) >= n:
+        message = f"n_neighbors goes up to {max(ks)}, but X has {n} points; using k up to {n - 1}."
+        warnings.warn(message, stacklevel=3)
+    return np.unique(np.minimum(ks, n - 1))
+
+
+def _at_least(own: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """At each k, how many of the fitted points score at least as high."""
+    pairs = zip(np.sort(own.T) + connectivity.TIE, scores.T, strict=True)
+    return len(own) - np.column_stack([ordered.searchsorted(column) for ordered, column in pairs])

@@ -1,0 +1,141 @@
+"""The fitted points with their metric: neighbour lists that keep ties, and distances to others."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from sklearn.metrics import pairwise_distances
+from sklearn.neighbors import NearestNeighbors
+
+from fusiontorch._errors import ProblemTooLargeError
+from fusiontorch._memory import available_bytes
+
+# The distances between matrices, as metrics on their entries.
+MATRIX_METRICS = {"frobenius": "euclidean", "correlation_matrix": "cosine", "l0": "hamming"}
+
+_EUCLIDEAN = ("euclidean", "l2")
+_TREE_DIMENSIONS = 15  # beyond which scikit-learn searches by a product that loses digits
+_BLOCK = 1 << 22  # numbers in one block of distances
+_BYTES_PER_LINK = 80
+_DIGITS = 2.0**40  # distances that agree this far are ties, whatever their rounding errors
+
+
+@dataclass(frozen=True)
+class Space:
+    """`points` is (n, features), or None if distances are given."""
+
+    points: np.ndarray | None
+    metric: Any
+    options: dict[str, Any]
+    factor: float = 1.0
+
+    @classmethod
+    def of(cls, x: np.ndarray, metric: Any, options: dict[str, Any]) -> Self:
+        """x is the points, or their distances if `metric` is "precomputed"."""
+        if metric == "precomputed":
+            _require_distances(x, len(x))
+            if not np.allclose(x, x.T, rtol=1e-6, atol=0):
+                raise ValueError("The distances in X are not symmetric. Pass (X + X.T) / 2.")
+            return cls(None, metric, options)
+        if metric == "seuclidean":  # or each search would estimate its own
+            options = {"V": x.var(0, ddof=1), **options}
+        if metric == "mahalanobis":
+            options = {"VI": np.linalg.pinv(np.atleast_2d(np.cov(x.T))), **options}
+        factor = x.shape[1] if metric == "l0" else 1.0
+        return cls(x, MATRIX_METRICS.get(metric, metric), options, factor)
+
+    def lists(self, x: np.ndarray, depth: int, n_jobs: int | None) -> tuple[np.ndarray, ...]:
+        """Each row's neighbours up to rank `depth`, nearest first: starts, rows and distances."""
+        n, pending, width, parts = len(x), np.arange(len(x)), depth + 2, []
+        search = self._search(x, n_jobs)
+        while len(pending):  # until each list is seen to end beyond its ties
+            width, unfinished = min(width, n), []
+            _require_room(len(pending), width)
+            for rows in np.array_split(pending, 1 + len(pending) * width // _BLOCK):
+                gaps, others = self._nearest(search, x, rows, width)
+                inside = gaps <= gaps[:, [min(depth, n - 1) - 1]]
+                done = ~inside[:, -1] | (width == n)
+                inside &= done[:, None]
+                parts.append((np.repeat(rows, inside.sum(1)), others[inside], gaps[inside]))
+                unfinished.append(rows[~done])
+            pending, width = np.concatenate(unfinished), 3 * width
+        owners, others, gaps = map(np.concatenate, zip(*parts, strict=True))
+        order = owners.argsort(kind="stable") if len(parts) > 1 else slice(None)
+        starts = np.r_[0, np.bincount(owners, minlength=n).cumsum()]
+        return starts, others[order].astype(np.int32), gaps[order]
+
+    def distances(self, x: np.ndarray, n: int) -> Iterator[np.ndarray]:
+        """From new points to the n fitted ones, a block of rows at a time."""
+        for block in np.array_split(x, min(len(x), 1 + len(x) * n // _BLOCK)):
+            if self.points is None:
+                _require_distances(block, n)
+                yield self._tidy(block)
+            elif self.metric in _EUCLIDEAN:
+                yield self._tidy(cdist(block, self.points))
+            else:
+                yield self._tidy(
+                    pairwise_distances(block, self.points, self.metric, **self.options)
+                )
+
+    def _search(self, x: np.ndarray, n_jobs: int | None) -> NearestNeighbors:
+        options = dict(self.options)
+        power = options.pop("p", 2)
+        search = NearestNeighbors(metric=self.metric, p=power, metric_params=options, n_jobs=n_jobs)
+        if callable(self.metric):  # a tree would assume the triangle inequality
+            search.set_params(algorithm="brute")
+        return search.fit(self._centred(x, x))
+
+    def _nearest(
+        self, search: NearestNeighbors, x: np.ndarray, rows: np.ndarray, width: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `width` − 1 nearest other rows."""
+        gaps, others = search.kneighbors(self._centred(x[rows], x), width)
+        if self.metric in _EUCLIDEAN and x.shape[1] > _TREE_DIMENSIONS:
+            gaps = np.column_stack(
+                [np.linalg.norm(x[rows] - x[column], axis=1) for column in others.T]
+            )
+            order = gaps.argsort(1, kind="stable")
+            gaps, others = (np.take_along_axis(values, order, 1) for values in (gaps, others))
+        itself = others == rows[:, None]
+        itself[~itself.any(1), -1] = True  # among many copies, a row need not find itself
+        return self._tidy(gaps[~itself]).reshape(-1, width - 1), others[~itself].reshape(
+            -1, width - 1
+        )
+
+    def _centred(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        inexact = self.metric in _EUCLIDEAN and x.shape[1] > _TREE_DIMENSIONS
+        return values - x[0] if inexact else values
+
+    def _tidy(self, distances: np.ndarray) -> np.ndarray:
+        if not np.isfinite(distances).all():
+            raise ValueError(
+                f"The metric {self.metric!r} gave a distance that is not finite. Look for constant "
+                "rows or columns, or choose another metric."
+            )
+        if self.metric in ("cosine", "correlation"):  # 1 − a product is exact only absolutely
+            distances = distances.round(13)
+        mantissas, exponents = np.frexp(distances * self.factor)
+        return np.ldexp(np.rint(mantissas * _DIGITS) / _DIGITS, exponents)
+
+
+def _require_distances(matrix: np.ndarray, n: int) -> None:
+    if matrix.shape[1] != n:
+        raise ValueError(
+            f'With metric="precomputed", X needs a column for each of the {n} fitted rows, but it '
+            f"has {matrix.shape[1]}."
+        )
+    if matrix.min() < 0:
+        raise ValueError("Negative values in data: X must hold distances, not similarities.")
+
+
+def _require_room(rows: int, width: int) -> None:
+    if rows * width > _BLOCK and rows * width * _BYTES_PER_LINK > available_bytes(
+        torch.device("cpu")
+    ):
+        raise ProblemTooLargeError(
+            f"{rows:,} rows have neighbourhoods of about {width:,} rows, which would not fit in "
+            "memory. Drop duplicated points, break the ties, or lower n_neighbors."
+        )
