@@ -103,7 +103,7 @@ def describe_columns(name: str, table: Any, count: int) -> list[str]:
 
 def require_same_index(tables: dict[str, Any]) -> None:
     """Refuse pandas objects that hold the same rows in different orders."""
-    indexed = [(name, table.index) for name, table in tables.items() if hasattr(table, "isna")]
+    indexed = [(name, table.index) for name, table in tables.items() if hasattr(table, "iloc")]
     for (first, index), (second, other) in itertools.pairwise(indexed):
         if not index.equals(other) and index.isin(other).all() and other.isin(index).all():
             raise ValueError(

@@ -181,12 +181,13 @@ def test_groups_that_restate_a_binary_outcome_warn(options, rng):
         (HSA("poisson"), 0 * Y**2, None, "every value is 0"),
         (HSA("logistic"), Y**0, None, "y has one class"),
         (HSA(), np.c_[Y, Y**2], None, "y must be one column"),
-        (HSA(), Y, Z[1:], "structure has 59 rows but X has 60"),
+        (HSA(), Y, Z[1:], "structure has 59 rows, but needs 60"),
         (HSA(), Y, np.where(Z > 0, np.nan, Z), "structure contains NaN"),
         (HSA(), Y, 0 * Z, "structure is the same for every row"),
         (HSA(weights="structure"), Y, None, "needs one"),
         (HSA(scheme="fista"), Y, None, "scheme must be"),
         (HSA(device="cuda:99"), Y, None, "CUDA is not available"),
+        (StructuralHSA(), Y, np.c_[Z, 2 * Y], "'x2' of candidates is y itself"),
         (StructuralHSA(n_groups=1), Y, Z, "n_groups must be"),
         (StructuralHSA(max_size=None), Y, np.tile(Z, 10), "1,048,575 sets"),
         (StructuralHSA(classifier="svm"), Y, Z, "classifier must be"),
@@ -228,9 +229,22 @@ def test_published_structural_hsa_with_any_classifier(narrowing):
     assert same_partition(model.boundary_.predict(z.sum(1, keepdims=True)), truth)
 
 
+def test_the_boundary_can_isolate_a_middle_regime(rng):
+    position, x = rng.uniform(size=100), rng.normal(size=(100, 1))
+    y = 3 * (5 * position).astype(int) + x[:, 0] + 0.2 * rng.normal(size=100)
+    model = StructuralHSA(n_groups=5).fit(x, y, position)
+    assert np.mean(model.predict_group(x, candidates=position) == (5 * position).astype(int)) > 0.95
+    assert model.score(x, y, candidates=position) > 0.95
+
+
+def test_a_structure_may_be_words():
+    assert same_partition(HSA().fit(X, Y, np.where(TRUTH, "a", "b")).labels_, TRUTH)
+
+
 def test_the_pool_has_lags_squares_and_products():
     pool = candidate_pool(pd.Series([2.0, 3.0, 5.0, 7.0], name="y"), lags=2)
     assert pool.loc[3].to_dict() == {
         "y[-1]": 5, "y[-2]": 3, "y[-1]^2": 25, "y[-2]^2": 9, "y[-1]*y[-2]": 15,
     }  # fmt: skip
     assert pool.index.tolist() == [2, 3]
+    assert list(candidate_pool([[0.0, 1.0]])) == list(candidate_pool(Z))

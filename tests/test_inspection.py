@@ -34,7 +34,7 @@ def test_clear_groups_are_stable_and_forced_ones_are_not(regression, rng):
 
 def test_a_fixed_graph_cannot_be_resampled():
     model = FusionClustering(graph=graphs.knn(POINTS, 5)).fit(POINTS)
-    with pytest.raises(ValueError, match="Give graph as a function"):
+    with pytest.raises(ValueError, match="give graph as a function"):
         model.stability(POINTS)
 
 

@@ -97,6 +97,23 @@ def test_matrix_distances_match_their_definitions(metric, rng):
     np.testing.assert_allclose(model.p_values(stack[20:]), expected.p_values(distances[20:, :20]))
 
 
+@pytest.mark.parametrize(
+    ("metric", "options", "scale", "shift"),
+    [
+        ("mahalanobis", {}, [1e8, 1, 1], 0),
+        ("sqeuclidean", {}, 1, 1e8),
+        ("braycurtis", {}, 1, 0),
+        (lambda a, b, p=1: (abs(a - b) ** p).sum(), {"p": 4}, 1, 0),
+    ],
+)
+def test_other_metrics_match_their_distances(metric, options, scale, shift, rng):
+    points = rng.exponential(size=(40, 3))
+    model = LoCO(5, metric=metric, metric_params=options).fit(points * scale + shift)
+    expected = LoCO(5, metric="precomputed").fit(cdist(points, points, metric, **options))
+    np.testing.assert_allclose(model.scores_, expected.scores_, atol=1e-6)
+    np.testing.assert_array_equal(model.score_samples(points * scale + shift), -model.scores_)
+
+
 def test_outliers_score_highest_whether_fitted_or_new():
     X, _, outlier, _ = datasets.local_outliers("doubled", random_state=0)
     flagged = LoCO((8, 20), contamination=7 / 357).fit_predict(X)
@@ -108,7 +125,7 @@ def test_duplicates_and_a_large_k_warn_and_stay_finite(rng):
     points = np.r_[rng.normal(size=(9, 2)), np.ones((6, 2))]
     with pytest.warns(UserWarning, match="6 rows have 5 or more duplicates"):
         LoCO(5).fit(points)
-    with pytest.warns(UserWarning, match="using k up to 14"):
+    with pytest.warns(UserWarning, match="using k up to 13"):
         assert np.isfinite(LoCO().fit(points).p_values(points)).all()
 
 
@@ -127,6 +144,7 @@ def test_ties_that_would_fill_the_memory_are_refused(monkeypatch):
         ({"n_neighbors": 2, "metric": "precomputed"}, np.triu(np.ones((9, 9))), "not symmetric"),
         ({"n_neighbors": 2, "metric": "precomputed"}, np.ones((9, 2)), "a column for each"),
         ({"n_neighbors": 2, "metric": "correlation"}, np.ones((9, 2)), "not finite"),
+        ({"n_neighbors": 2, "metric": "precomputed"}, np.eye(9), "not similarities"),
         ({"contamination": 0.9}, np.eye(30), "contamination must be"),
         ({}, np.ones((30, 2, 2)), "stack of matrices"),
     ],

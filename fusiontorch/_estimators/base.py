@@ -82,7 +82,11 @@ class GroupEstimator(BaseEstimator):
     def _warn_unless_converged(self, fit: Fit, argument: str) -> None:
         if not fit.converged:
             message = "The refinement did not converge, so its estimates are approximate."
-            warnings.warn(f"{message} Try a smaller {argument}.", ConvergenceWarning, stacklevel=4)
+            warnings.warn(
+                f"{message} Look for extreme values, or lower {argument}.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
 
 
 def index_of(table: Any) -> Any:

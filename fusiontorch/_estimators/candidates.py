@@ -4,7 +4,10 @@ import itertools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fusiontorch import _checks
+from fusiontorch._estimators.base import index_of
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._estimators.glm_regressor import as_table
 
@@ -16,6 +19,9 @@ def candidate_pool(
     variables: Any, *, lags: int | Iterable[int] = 0, squares: bool = True, products: bool = True
 ) -> "pd.DataFrame":
     """The variables with their squares and products, as candidates for `StructuralHSA`.
+
+    A text column gives an indicator for each category that it has, so build one pool for the
+    fitted and the new rows together.
 
     Args:
         variables: a table, or one series.
@@ -34,19 +40,18 @@ def candidate_pool(
 
     table = as_table(variables)
     columns = Columns.of(table, argument="variables")
-    frame = pd.DataFrame(columns.encode(table), getattr(table, "index", None), columns.terms)
+    frame = pd.DataFrame(columns.encode(table), index_of(table), columns.terms)
     if not isinstance(lags, Iterable):
         lags = range(1, _checks.as_count("lags", lags, minimum=0) + 1)
-    steps = [_checks.as_count("lags", lag, minimum=0) for lag in lags] or [0]
+    steps = sorted({_checks.as_count("lags", lag, minimum=0) for lag in lags}) or [0]
     if max(steps) >= len(frame):
         raise ValueError(f"A lag of {max(steps)} leaves none of the {len(frame)} rows.")
     shifted = (frame.shift(lag).add_suffix(f"[-{lag}]" if lag else "") for lag in steps)
     frame = pd.concat(shifted, axis=1).iloc[max(steps) :]
     terms = dict(frame.items())
-    if squares:  # that of an indicator is itself
-        terms |= {
-            f"{a}^2": values**2 for a, values in frame.items() if not values.isin([0, 1]).all()
-        }
+    if squares:  # that of a category's indicator is itself
+        numeric = np.tile(~np.isin(columns.sources, list(columns.levels)), len(steps))
+        terms |= {f"{name}^2": frame[name] ** 2 for name in frame.columns[numeric]}
     if products:
         terms |= {f"{a}*{b}": frame[a] * frame[b] for a, b in itertools.combinations(frame, 2)}
     return pd.DataFrame(terms)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from fusiontorch import _checks, graphs, splitting
@@ -35,6 +36,10 @@ class GLMRegressor(GroupRegressor):
     refine: bool
     max_rows: int
     device: Any
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **extras: Any) -> float:
+        """R² of `predict`, to which any `structure` or `candidates` are passed on."""
+        return r2_score(y, self.predict(X, **extras), sample_weight=sample_weight)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -81,11 +86,15 @@ class GLMRegressor(GroupRegressor):
 
 
 def as_table(values: Any) -> Any:
-    """A series or a vector as one column."""
-    if hasattr(values, "to_frame"):
-        return values.to_frame(str(values.name or "x0"))
+    """A series or a vector as one column. A vector of words becomes a data frame."""
     values = values if hasattr(values, "shape") else np.asarray(values)
-    return values[:, None] if len(values.shape) == 1 else values
+    if len(values.shape) != 1:
+        return values
+    if hasattr(values, "isna") or getattr(values.dtype, "kind", "f") in "OSU":
+        import pandas as pd
+
+        return pd.Series(values).to_frame(str(getattr(values, "name", None) or "x0"))
+    return values[:, None]
 
 
 def encode(columns: Columns, values: Any, n: int) -> np.ndarray:
@@ -99,5 +108,5 @@ def encode(columns: Columns, values: Any, n: int) -> np.ndarray:
             f"{argument} must have the columns {columns.names}, as when it was fitted."
         )
     if len(table) != n:
-        raise ValueError(f"{argument} has {len(table)} rows but X has {n}.")
+        raise ValueError(f"{argument} has {len(table)} rows, but needs {n}.")
     return columns.encode(table)

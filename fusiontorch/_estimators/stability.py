@@ -59,7 +59,9 @@ def bootstrap(
     """Refit the model to resampled rows, and compare the groups."""
     labels, rng = model.labels_, check_random_state(seed)
     if any(isinstance(value, graphs.Graph) for value in model.get_params(deep=False).values()):
-        raise ValueError("A fixed graph cannot be resampled. Give graph as a function instead.")
+        raise ValueError(
+            "A fixed graph cannot be resampled. Name its kind, or give graph as a function."
+        )
     if len(rows := model._labels_for(X, y, **extras)) != len(labels):
         raise ValueError(f"The model was fitted to {len(labels)} rows, but X has {len(rows)}.")
     if np.mean(rows == labels) < 0.6:

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from joblib import Parallel, delayed
 from sklearn.base import clone, is_classifier
-from sklearn.svm import LinearSVC
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC, LinearSVC
 from sklearn.utils import check_random_state
 
 from fusiontorch import _checks, penalties, splitting
@@ -180,7 +182,15 @@ class StructuralHSA(GLMRegressor):
             (X, self.categorical) if candidates is None else (as_table(candidates), None)
         )
         columns = Columns.of(table, listed, "candidates")
-        return rows._replace(structure=encode(columns, table, len(rows.y))), columns
+        terms, y_alone = encode(columns, table, len(rows.y)), rows.y[:, 0] - rows.y.mean()
+        if not y_alone.any():
+            raise ValueError("y is constant, so it has no regimes.")
+        for name, term in zip(columns.terms, (terms - terms.mean(0)).T, strict=True):
+            if candidates is not None and (term @ y_alone) ** 2 > (1 - 1e-10) * (term @ term) * (
+                y_alone @ y_alone
+            ):
+                raise ValueError(f"Column {name!r} of candidates is y itself. Drop it, or lag it.")
+        return rows._replace(structure=terms), columns
 
     def _structural_options(self, X: Any, rows: Rows) -> Options:
         _checks.as_count("n_groups", self.n_groups, minimum=2)
@@ -219,6 +229,10 @@ class StructuralHSA(GLMRegressor):
     def _boundary(self, points: np.ndarray, labels: np.ndarray) -> Any:
         if self.classifier is not None:
             return clone(self.classifier).fit(points, labels)
+        if labels.max() > 1:  # one against the rest could not isolate a middle band
+            return make_pipeline(StandardScaler(), SVC(C=100.0, kernel="linear")).fit(
+                points, labels
+            )
         # Fitted in standard units, so that the margin does not depend on the user's.
         centre, scale = points.mean(0), np.where(np.ptp(points, axis=0), points.std(0), 1.0)
         svm = LinearSVC(C=10.0, dual=False).fit((points - centre) / scale, labels)

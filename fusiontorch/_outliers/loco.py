@@ -110,18 +110,19 @@ class LoCO(OutlierMixin, BaseEstimator):
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Minus the score of each point, added alone. A fitted point keeps its own."""
-        scores = []
-        for distances in self._distances(X):
-            added = self._added(distances, self.scores_by_k_[:0])[0].max(1)
-            scores.append(np.where(distances.min(1) == 0, self.scores_[distances.argmin(1)], added))
-        return -np.concatenate(scores)
+        x = self._new_points(X)
+        rows = self._space.fitted_rows(x)
+        scores = self.scores_[rows]
+        if (new := rows < 0).any():
+            scores[new] = self._added(x[new], self.scores_by_k_[:0])[0].max(1)
+        return -scores
 
     def p_values(self, X_new: Any = None) -> np.ndarray:
         """Conformal p-values, the lowest over k; for the fitted points if `X_new` is None.
 
         At one k it is the share of the other points that score at least as high, where each of a
-        pair is scored without the other. The lowest over many k is too small to be a calibrated
-        p-value; use one k where the rate of false alarms matters.
+        pair is scored without the other; it can be 0. The lowest over many k is too small to be a
+        calibrated p-value; use one k where the rate of false alarms matters.
         """
         check_is_fitted(self)
         own, n = self.scores_by_k_, len(self.scores_)
@@ -132,8 +133,7 @@ class LoCO(OutlierMixin, BaseEstimator):
                 )
             counts = _at_least(own, own) - 1 + connectivity.changes_among_rows(self._network, own)
             return counts.min(1) / (n - 1)
-        blocks = (self._added(distances, own) for distances in self._distances(X_new))
-        scores, changes = map(np.concatenate, zip(*blocks, strict=True))
+        scores, changes = self._added(self._new_points(X_new), own)
         return (_at_least(own, scores) + changes).min(1) / n
 
     def __sklearn_tags__(self) -> Tags:
@@ -141,18 +141,21 @@ class LoCO(OutlierMixin, BaseEstimator):
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
         return tags
 
-    def _added(self, distances: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        last = min(self.n_neighbors_[-1], distances.shape[1] - 1)
-        reaches = np.partition(distances, last, axis=1)[:, last].copy()
-        return connectivity.score_added(
-            self._network, np.ascontiguousarray(distances), reaches, own
-        )
+    def _added(self, x: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`connectivity.score_added`, a block of points at a time."""
+        n, blocks = len(self.scores_), []
+        last = min(self.n_neighbors_[-1], n - 1)
+        for distances in map(np.ascontiguousarray, self._space.distances(x, n)):
+            reaches = np.partition(distances, last, axis=1)[:, last].copy()
+            blocks.append(connectivity.score_added(self._network, distances, reaches, own))
+        scores, changes = map(np.concatenate, zip(*blocks, strict=True))
+        return scores, changes
 
-    def _distances(self, X: Any) -> Any:
+    def _new_points(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         x = self._read(X)
         validate_data(self, X if np.ndim(X) == 2 else x, reset=False, skip_check_array=True)
-        return self._space.distances(x, len(self.scores_))
+        return x
 
     def _read(self, X: Any) -> np.ndarray:
         x = _checks.as_tensor("X", X).double().numpy(force=True)
@@ -183,9 +186,11 @@ def _as_ks(n_neighbors: Any, n: int) -> np.ndarray:
             "the number of points, which must be at least 3."
         )
     if max(ks) >= n:
-        message = f"n_neighbors goes up to {max(ks)}, but X has {n} points; using k up to {n - 1}."
+        top = max(n - 2, min(ks))  # the fitted points' p-values leave one out
+        message = f"n_neighbors goes up to {max(ks)}, but X has {n} points; using k up to {top}."
         warnings.warn(message, stacklevel=3)
-    return np.unique(np.minimum(ks, n - 1))
+        return np.unique(np.minimum(ks, top))
+    return np.unique(ks)
 
 
 def _at_least(own: np.ndarray, scores: np.ndarray) -> np.ndarray:

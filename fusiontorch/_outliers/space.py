@@ -16,8 +16,10 @@ from fusiontorch._memory import available_bytes
 # The distances between matrices, as metrics on their entries.
 MATRIX_METRICS = {"frobenius": "euclidean", "correlation_matrix": "cosine", "l0": "hamming"}
 
-_EUCLIDEAN = ("euclidean", "l2")
-_TREE_DIMENSIONS = 15  # beyond which scikit-learn searches by a product that loses digits
+_ALIASES = {"l2": "euclidean", "p": "minkowski", "infinity": "chebyshev", **MATRIX_METRICS}
+_EUCLIDEAN = {"euclidean": 1, "sqeuclidean": 2}  # powers of the Euclidean distance
+_NO_TRIANGLE = ("braycurtis", "dice")  # these break the triangle inequality
+_TREE_DIMENSIONS, _TREE_ROWS = 15, 12  # beyond and below which scikit-learn builds no tree
 _BLOCK = 1 << 22  # numbers in one block of distances
 _BYTES_PER_LINK = 80
 _DIGITS = 2.0**40  # distances that agree this far are ties, whatever their rounding errors
@@ -31,6 +33,7 @@ class Space:
     metric: Any
     options: dict[str, Any]
     factor: float = 1.0
+    zero: float = 0.0  # the largest given distance of a point to itself
 
     @classmethod
     def of(cls, x: np.ndarray, metric: Any, options: dict[str, Any]) -> Self:
@@ -39,13 +42,28 @@ class Space:
             _require_distances(x, len(x))
             if not np.allclose(x, x.T, rtol=1e-6, atol=0):
                 raise ValueError("The distances in X are not symmetric. Pass (X + X.T) / 2.")
-            return cls(None, metric, options)
+            if x.diagonal().max() > 1e-2 * x.max():
+                raise ValueError("The diagonal of X is not zero. Pass distances, not similarities.")
+            return cls(None, metric, options, zero=x.diagonal().max())
+        if metric == "braycurtis" and x.min() < 0:  # where its definitions disagree
+            raise ValueError('metric="braycurtis" is for amounts, but X has negative values.')
         if metric == "seuclidean":  # or each search would estimate its own
             options = {"V": x.var(0, ddof=1), **options}
         if metric == "mahalanobis":
-            options = {"VI": np.linalg.pinv(np.atleast_2d(np.cov(x.T))), **options}
+            units = np.outer(*[np.where(np.ptp(x, axis=0), x.std(0), 1.0)] * 2)
+            options = {"VI": np.linalg.pinv(np.cov(x.T) / units) / units, **options}
         factor = x.shape[1] if metric == "l0" else 1.0
-        return cls(x, MATRIX_METRICS.get(metric, metric), options, factor)
+        metric = _ALIASES.get(metric, metric)
+        if metric == "minkowski" and options in ({}, {"p": 2}):
+            metric, options = "euclidean", {}
+        return cls(x, metric, options, factor)
+
+    def fitted_rows(self, x: np.ndarray) -> np.ndarray:
+        """The fitted point that each row of x is, or −1."""
+        if self.points is None:
+            return np.where(x.min(1) <= self.zero, x.argmin(1), -1)
+        known = {point.tobytes(): i for i, point in enumerate(self.points + 0.0)}  # −0 is 0
+        return np.array([known.get(point.tobytes(), -1) for point in x + 0.0])
 
     def lists(self, x: np.ndarray, depth: int, n_jobs: int | None) -> tuple[np.ndarray, ...]:
         """Each row's neighbours up to rank `depth`, nearest first: starts, rows and distances."""
@@ -74,7 +92,7 @@ class Space:
                 _require_distances(block, n)
                 yield self._tidy(block)
             elif self.metric in _EUCLIDEAN:
-                yield self._tidy(cdist(block, self.points))
+                yield self._tidy(cdist(block, self.points, self.metric))
             else:
                 yield self._tidy(
                     pairwise_distances(block, self.points, self.metric, **self.options)
@@ -82,9 +100,9 @@ class Space:
 
     def _search(self, x: np.ndarray, n_jobs: int | None) -> NearestNeighbors:
         options = dict(self.options)
-        power = options.pop("p", 2)
+        power = options.pop("p", 2) if self.metric == "minkowski" else 2
         search = NearestNeighbors(metric=self.metric, p=power, metric_params=options, n_jobs=n_jobs)
-        if callable(self.metric):  # a tree would assume the triangle inequality
+        if callable(self.metric) or self.metric in _NO_TRIANGLE:  # which a tree would assume
             search.set_params(algorithm="brute")
         return search.fit(self._centred(x, x))
 
@@ -93,10 +111,11 @@ class Space:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The `width` − 1 nearest other rows."""
         gaps, others = search.kneighbors(self._centred(x[rows], x), width)
-        if self.metric in _EUCLIDEAN and x.shape[1] > _TREE_DIMENSIONS:
+        if self._by_products(x):
             gaps = np.column_stack(
                 [np.linalg.norm(x[rows] - x[column], axis=1) for column in others.T]
             )
+            gaps **= _EUCLIDEAN[self.metric]
             order = gaps.argsort(1, kind="stable")
             gaps, others = (np.take_along_axis(values, order, 1) for values in (gaps, others))
         itself = others == rows[:, None]
@@ -106,8 +125,12 @@ class Space:
         )
 
     def _centred(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-        inexact = self.metric in _EUCLIDEAN and x.shape[1] > _TREE_DIMENSIONS
-        return values - x[0] if inexact else values
+        return values - x[0] if self._by_products(x) else values
+
+    def _by_products(self, x: np.ndarray) -> bool:
+        """Whether scikit-learn may search by matrix products, which lose digits."""
+        small = len(x) <= _TREE_ROWS or x.shape[1] > _TREE_DIMENSIONS
+        return self.metric == "sqeuclidean" or (self.metric == "euclidean" and small)
 
     def _tidy(self, distances: np.ndarray) -> np.ndarray:
         if not np.isfinite(distances).all():

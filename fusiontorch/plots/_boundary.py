@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
+from fusiontorch._estimators import StructuralHSA
 from fusiontorch._estimators.glm_regressor import as_table, encode
 from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish
 
@@ -18,7 +19,9 @@ def boundary(model: Any, candidates: Any, ax: Axes | None = None) -> Axes:
     One selected variable is shown against the row's number. With more than two, the picture is a
     slice through the first two, at the means of the others.
     """
-    check_is_fitted(model, "boundary_")
+    if not isinstance(model, StructuralHSA):
+        raise TypeError(f"Only a StructuralHSA has a boundary, got {type(model).__name__}.")
+    check_is_fitted(model)
     columns, labels = model._candidates, model.labels_
     chosen = np.flatnonzero(np.isin(columns.sources, model.selected_))
     values = encode(columns, as_table(candidates), len(labels))[:, chosen]
