@@ -22,11 +22,17 @@ REGRESSOR_EXEMPTIONS = {
 }
 
 
+def exemptions(estimator):
+    if isinstance(estimator, HSA):
+        return REGRESSOR_EXEMPTIONS | {"check_supervised_y_2d": "a column keeps its shape"}
+    return REGRESSOR_EXEMPTIONS if hasattr(estimator, "n_groups") else {}
+
+
 @pytest.mark.filterwarnings("ignore:.* takes only two values")
 @pytest.mark.filterwarnings("ignore:n_neighbors goes up|.* or more duplicates")
 @parametrize_with_checks(
     [*REGRESSORS, FusionClustering(), HSA(), LoCO()],
-    expected_failed_checks=lambda e: REGRESSOR_EXEMPTIONS if hasattr(e, "n_groups") else {},
+    expected_failed_checks=exemptions,
 )
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)

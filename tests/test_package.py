@@ -67,7 +67,7 @@ with event.install_recorder("numba:compile") as compiled:
     ft.SubgroupRegressor().fit(data.X, data.y)
 print(len(compiled.buffer), heavy)
 """
-    python(code)
+    exec(code, {})  # compiles whatever the other tests have not
     assert python(code) == "0 []\n"
 
 

@@ -14,6 +14,8 @@ from fusiontorch._kernels import connectivity
 from fusiontorch._operator import POSITIVE, Interval
 from fusiontorch._outliers.space import MATRIX_METRICS, Space
 
+_AUTO_THRESHOLD = 0.9
+
 
 class LoCO(OutlierMixin, BaseEstimator):
     """Finds the points whose neighbours do not count them as neighbours (Liu, 2021, chapter 4).
@@ -30,7 +32,7 @@ class LoCO(OutlierMixin, BaseEstimator):
             matrices (n, a, b): "frobenius", "correlation_matrix" or "l0".
         metric_params: passed on to the metric.
         contamination: the share of the fitted points to call outliers. "auto" calls those that
-            score above 1.
+            score above 0.9, which takes in small clumps as well as isolated points.
         distance_unit: by default the longest distance to a neighbour, so fitted scores are at
             most 2. It does not change their order.
         n_jobs: threads for the neighbour search.
@@ -89,11 +91,13 @@ class LoCO(OutlierMixin, BaseEstimator):
         ends, links = connectivity.link_both_ways(
             starts, others, gaps, connectivity.ranks_of(starts, gaps)
         )
-        validate_data(self, X if np.ndim(X) == 2 else x, skip_check_array=True)
+        validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True)
         self._space, self._network = space, connectivity.Network(ends, links, ks, float(unit))
         self.scores_by_k_ = connectivity.scores(self._network)
         self.scores_, self.n_neighbors_, self.distance_unit_ = self.scores_by_k_.max(1), ks, unit
-        self.offset_ = -1.0 if share == "auto" else float(np.quantile(-self.scores_, float(share)))
+        self.offset_ = (
+            -_AUTO_THRESHOLD if share == "auto" else float(np.quantile(-self.scores_, float(share)))
+        )
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
@@ -154,7 +158,7 @@ class LoCO(OutlierMixin, BaseEstimator):
     def _new_points(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         x = self._read(X)
-        validate_data(self, X if np.ndim(X) == 2 else x, reset=False, skip_check_array=True)
+        validate_data(self, X if hasattr(X, "columns") else x, reset=False, skip_check_array=True)
         return x
 
     def _read(self, X: Any) -> np.ndarray:

@@ -100,7 +100,7 @@ class Space:
 
     def _search(self, x: np.ndarray, n_jobs: int | None) -> NearestNeighbors:
         options = dict(self.options)
-        power = options.pop("p", 2) if self.metric == "minkowski" else 2
+        power = options.pop("p", 2) if self.metric == "minkowski" else None
         search = NearestNeighbors(metric=self.metric, p=power, metric_params=options, n_jobs=n_jobs)
         if callable(self.metric) or self.metric in _NO_TRIANGLE:  # which a tree would assume
             search.set_params(algorithm="brute")
