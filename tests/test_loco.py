@@ -42,10 +42,8 @@ def defined_p_value(distances, members, new, k):
 
 @given(GRIDS, st.sampled_from(["euclidean", "cityblock", "chebyshev"]))
 def test_scores_match_the_definitions(points, metric):
-    model, distances = (
-        LoCO((1, 5), metric=metric, distance_unit=100).fit(points),
-        cdist(points, points, metric),
-    )
+    model = LoCO((1, 5), metric=metric, distance_unit=100).fit(points)
+    distances = cdist(points, points, metric)
     rows = set(range(len(points)))
     expected = np.array([[defined_score(distances, rows, i, k) for k in range(1, 6)] for i in rows])
     np.testing.assert_allclose(model.scores_by_k_, expected)

@@ -67,10 +67,8 @@ def test_draws_match_importance_sampling(sample, rng):
     proposal = stats.multivariate_t(draws[:, free].mean(0), 1.5 * np.cov(draws[:, free].T), df=5)
     points = np.tile(draws[0], (8000, 1))
     points[:, free] = proposal.rvs(8000, random_state=rng)
-    points, model = (
-        points[((low <= points) & (points <= high)).all(1)],
-        fit.model(*sample.data),
-    )
+    points = points[((low <= points) & (points <= high)).all(1)]
+    model = fit.model(*sample.data)
     weights = special.softmax(
         [value_at(model, p) for p in points] - proposal.logpdf(points[:, free])
     )

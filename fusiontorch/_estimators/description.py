@@ -19,10 +19,8 @@ def describe(labels: np.ndarray, variables: Any) -> pd.DataFrame:
     if len(x) != len(labels):
         raise ValueError(f"The model was fitted to {len(labels)} rows, but variables has {len(x)}.")
     members = np.eye(count)[labels].T  # (K, n)
-    means, scale = (
-        members @ x / members.sum(1, keepdims=True),
-        np.where(np.ptp(x, 0), x.std(0), 1.0),
-    )
+    means = members @ x / members.sum(1, keepdims=True)
+    scale = np.where(np.ptp(x, 0), x.std(0), 1.0)
     table = pd.DataFrame(means.T, columns.terms, [f"mean, group {k}" for k in range(count)])
     table["between groups"] = np.square((means - x.mean(0)) / scale).T @ members.mean(1)
     chosen, gate = (

@@ -92,11 +92,9 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         """`n_groups`, checked."""
         if self.n_groups is None:
             return None
-        count, n, d = (
-            _checks.as_count("n_groups", self.n_groups),
-            rows.weight.astype(bool).sum(),
-            rows.z.shape[1],
-        )
+        count = _checks.as_count("n_groups", self.n_groups)
+        n = rows.weight.astype(bool).sum()
+        d = rows.z.shape[1]
         if d == 1 and count > n // 2:
             raise ValueError(f"n_groups must be at most half the {n} rows, got {count}.")
         if count > n // (d + 1):

@@ -120,15 +120,11 @@ class StructuralHSA(GLMRegressor):
         """Find the groups, and the `candidates` (n, m) that decide them. The default is X."""
         rows, layout = self._read_glm(X, y, None)
         rows, columns = self._with_candidates(rows, X, y, candidates)
-        options, count = (
-            self._structural_options(X, rows),
-            _checks.as_count("n_survivors", self.n_survivors),
-        )
+        options = self._structural_options(X, rows)
+        count = _checks.as_count("n_survivors", self.n_survivors)
         aic = arguments.as_choice("criterion", self.criterion, "bic", "aic") == "aic"
-        subsets, seed = (
-            self._narrowed(rows, columns, options),
-            check_random_state(self.random_state).randint(2**31),
-        )
+        subsets = self._narrowed(rows, columns, options)
+        seed = check_random_state(self.random_state).randint(2**31)
         views = [_view(rows, columns, subset) for subset in subsets[:count]]
         fits = Parallel(self.n_jobs)(delayed(_fit_one)(view, options, seed) for view in views)
         charge = 2.0 if aic else math.log(len(rows.y))

@@ -73,10 +73,8 @@ class LoCO(OutlierMixin, BaseEstimator):
         x, share = self._read(X), self.contamination
         if share != "auto":
             share = Interval(0.0, 0.5 + 1e-12).check("contamination", share)
-        ks, space = (
-            _as_ks(self.n_neighbors, len(x)),
-            Space.of(x, self.metric, self.metric_params or {}),
-        )
+        ks = _as_ks(self.n_neighbors, len(x))
+        space = Space.of(x, self.metric, self.metric_params or {})
         starts, others, gaps = space.lists(x, ks[-1] + 1, self.n_jobs)
         if copies := np.count_nonzero(gaps[starts[:-1] + ks[0] - 1] == 0):
             warnings.warn(

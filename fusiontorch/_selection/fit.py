@@ -51,8 +51,8 @@ class Fit:
             firsts = np.unique(labels, return_index=True)[1]
             theta, beta = restore(solution.theta.numpy()[firsts], solution.beta.numpy())
             labels = labels[table.position]
-            tensors = (torch.from_numpy(values) for values in (theta[labels], beta, labels))
-            return replace(solution, **dict(zip(("theta", "beta", "labels"), tensors, strict=True)))  # type: ignore[arg-type]
+            rows, slopes, groups = map(torch.from_numpy, (theta[labels], beta, labels))
+            return replace(solution, theta=rows, beta=slopes, labels=groups)
 
         covariance = chosen.covariance
         if covariance is not None:

@@ -73,10 +73,8 @@ def _without_minor_groups(rows: Rows, settings: Settings, rng: np.random.RandomS
         major = sizes >= np.sort(sizes)[-min(settings.n_groups or 0, len(sizes))]
     if major.all() and settings.n_groups in (None, len(sizes)):
         return fit
-    weight, design = (
-        rows.weight * major[fit.labels],
-        np.column_stack([rows.z, rows.x[:, fit.columns]]),
-    )
+    weight = rows.weight * major[fit.labels]
+    design = np.column_stack([rows.z, rows.x[:, fit.columns]])
     if np.linalg.matrix_rank(design[weight > 0] - design[weight > 0][0]) < design.shape[1] - 1:
         weight = np.maximum(weight, 1e-6 * rows.weight)  # some slope has no other rows
     kept = rows._replace(weight=weight)

@@ -24,10 +24,8 @@ def local_outliers(scenario: str = "unequal", *, random_state: Any = None) -> Si
         >>> local_outliers("ring", random_state=0).labels.sum().item()
         4
     """
-    rng, sizes = (
-        np.random.default_rng(random_state),
-        named("scenario", _SQUARES | _RINGS, scenario),
-    )
+    rng = np.random.default_rng(random_state)
+    sizes = named("scenario", _SQUARES | _RINGS, scenario)
     if sizes is None:
         radii = rng.uniform(4, 6, 500) if scenario == "ring" else rng.triangular(4, 4, 6, 500)
         angles = rng.uniform(0, 2 * np.pi, 500)

@@ -62,10 +62,8 @@ def two_responses(
 
     The three covariates have coefficient 1 in both responses; the paper does not give its own.
     """
-    rho, rng = (
-        Interval(-1.0, 1.0).check("correlation", correlation),
-        np.random.default_rng(random_state),
-    )
+    rho = Interval(-1.0, 1.0).check("correlation", correlation)
+    rng = np.random.default_rng(random_state)
     centres = np.array([[-1.0, -1.0], [upper, upper]])
     rest, labels, bayes = _normal_groups(rng, n, centres, [[1, rho], [rho, 1]])
     x = rng.standard_normal((n, 3))

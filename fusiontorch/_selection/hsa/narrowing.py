@@ -30,10 +30,8 @@ def costs(
         return np.fromiter(_by_mixture(rows, subsets, options), float)
     if options.pilot == "fusion" and len(rows.y) > _PILOT_ROWS:
         rows = rows.only(np.sort(rng.choice(len(rows.y), _PILOT_ROWS, replace=False)))
-    slopes, views = (
-        pilot(rows, options.family, options.pilot),
-        (rows.structure[:, s] for s in subsets),
-    )
+    slopes = pilot(rows, options.family, options.pilot)
+    views = (rows.structure[:, s] for s in subsets)
     if method == "regression":
         target = first_component(slopes)
         return np.array([_unexplained(view, target[:, None]) for view in views])

@@ -75,10 +75,8 @@ def _path(rows: Rows, options: Options, rng: np.random.RandomState) -> Path:
     if options.refine:  # one block is a fair sample, and refinement sees all the rows
         owners = blocks[0][KDTree(points[blocks[0]]).query(points)[1]]
     else:
-        count, states = (
-            min(options.n_groups or _BLOCK_STATES, len(blocks[-1])),
-            np.empty(n, np.int64),
-        )
+        count = min(options.n_groups or _BLOCK_STATES, len(blocks[-1]))
+        states = np.empty(n, np.int64)
         for b, block in enumerate(blocks):
             states[block] = b * count + partition_into(
                 weighted_path(rows.only(block), options), count

@@ -129,10 +129,8 @@ class Mixture:
         gram, moments = normal_equations(rows, weights / self.volumes[:, None, None])
         coefficients = np.linalg.solve(gram, moments).transpose(1, 0, 2).reshape(len(gram[0]), -1)
         split = len(sizes) * rows.z.shape[1]
-        theta, beta = (
-            coefficients[:split].reshape(len(sizes), -1, rows.y.shape[1]),
-            coefficients[split:],
-        )
+        theta = coefficients[:split].reshape(len(sizes), -1, rows.y.shape[1])
+        beta = coefficients[split:]
         residuals = (rows.y - rows.x @ beta if len(beta) else rows.y) - rows.z @ theta
         scatter, volumes = _noise(self.form, residuals, weights, sizes, table.scale_floor**2)
         if self.gating:

@@ -79,7 +79,7 @@ def search(
     if settings.n_groups and table.rows.z.shape[1] == 1:
         leader = pool.ranked()[0].mixture
         slices = _slices(table, settings, leader)
-        pool.add([Mixture.around(table, slices, form) for form in pool.forms[:1]])
+        pool.add([Mixture.around(table, slices, pool.forms[0])])
         pool.explore()
     for _ in range(_MAX_ROUNDS):
         best = choose(pool)

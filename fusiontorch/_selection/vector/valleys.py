@@ -28,11 +28,9 @@ def valleys(rows: Rows, mixture: Mixture) -> np.ndarray:
 def _between(residuals: np.ndarray, members: np.ndarray, noise: np.ndarray, tail: float) -> float:
     """Each row gets a position, 0 on the first component's fit and 1 on the second's."""
     near = members.sum(0) > 1e-3
-    offsets, gaps, members = (
-        residuals[0, near],
-        (residuals[0] - residuals[1])[near],
-        members[:, near],
-    )
+    offsets = residuals[0, near]
+    gaps = (residuals[0] - residuals[1])[near]
+    members = members[:, near]
     precision = np.linalg.inv(noise.mean(0))
     across = gaps @ precision
     squared = np.einsum("nq,nq->n", across, gaps) + 1e-12  # the distance between the fits
