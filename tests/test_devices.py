@@ -61,6 +61,15 @@ def test_the_fake_device_catches_strays_and_waits():
     assert fake.waits == 1
 
 
+def test_hsa_runs_its_path_on_the_device():
+    x, y, z, _ = ft.datasets.two_regimes(12, family="poisson", gap=0.6, random_state=0)
+    options = {"n_groups": 2, "penalty": "l1", "varying": None, "refine": False}
+    with FakeDevice() as fake:
+        remote = ft.HSA("poisson", device=DEVICE, **options).fit(x, y, z)
+    assert fake.waits
+    np.testing.assert_array_equal(remote.labels_, ft.HSA("poisson", **options).fit(x, y, z).labels_)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_a_solve_stays_on_its_device(case):
     with FakeDevice():

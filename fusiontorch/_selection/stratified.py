@@ -1,10 +1,8 @@
 """Dividing many rows into like blocks, and letting a few rows stand for the rest (Liu, 2.6.2)."""
 
-import warnings
-
 import numpy as np
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
+
+from fusiontorch._selection.joint import k_means
 
 _STRATA = 10
 
@@ -15,7 +13,9 @@ def blocks(
     """`count` sets of rows, each with an equal part of every k-means cluster of every class."""
     strata = np.empty(len(points), np.int64)
     for k, name in enumerate(np.unique(classes)):
-        strata[classes == name] = k * _STRATA + _k_means(points[classes == name], _STRATA, rng)
+        strata[classes == name] = k * _STRATA + k_means(
+            points[classes == name], _STRATA, rng, n_init=1
+        )
     dealt = np.lexsort([rng.permutation(len(points)), strata])
     return [np.sort(dealt[block::count]) for block in range(count)]
 
@@ -27,15 +27,9 @@ def representatives(
     owners = np.empty(len(points), np.int64)
     for state in np.unique(states):
         rows = np.flatnonzero(states == state)
-        clusters = _k_means(points[rows], max(1, total * len(rows) // len(points)), rng)
+        clusters = k_means(points[rows], max(1, total * len(rows) // len(points)), rng, n_init=1)
         for cluster in np.unique(clusters):
             members = rows[clusters == cluster]
             gaps = np.square(points[members] - points[members].mean(0)).sum(1)
             owners[members] = members[gaps.argmin()]
     return owners
-
-
-def _k_means(points: np.ndarray, count: int, rng: np.random.RandomState) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct rows than clusters
-        return KMeans(min(count, len(points)), n_init=1, random_state=rng).fit_predict(points)

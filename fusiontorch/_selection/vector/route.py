@@ -75,6 +75,7 @@ def search(
         pool.add_path(given)
     for start in starts(table, settings):
         pool.add_path(run_path(table, settings, **start))
+    pool.add_joint_clusters()
     pool.explore()
     if settings.n_groups and table.rows.z.shape[1] == 1:
         leader = pool.ranked()[0].mixture

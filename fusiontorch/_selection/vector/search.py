@@ -9,6 +9,7 @@ import numpy as np
 
 from fusiontorch._path import Path
 from fusiontorch._selection.contracts import Settings
+from fusiontorch._selection.joint import joint_partitions
 from fusiontorch._selection.paths import partitions_on
 from fusiontorch._selection.shares import most_related
 from fusiontorch._selection.table import Table
@@ -120,6 +121,22 @@ class Pool:
         # Groups of unequal spread can pass for many alike, and then no single move finds them.
         for form in self.forms[:2]:
             self.add(Mixture.around(self.whole, members.T, form) for members, _ in found)
+
+    def add_joint_clusters(self) -> None:
+        """Refine clusters of (x, y), with shares that follow the covariate that parts them most.
+
+        With constant shares, refinement can slide from such groups back to the pooled slope.
+        """
+        table, rows, seeds = self.table, self.table.rows, []
+        pooled = np.column_stack([rows.z, rows.x]) @ table.units.pooled / table.units.y_scale
+        for labels in joint_partitions(rows.covariates, rows.y + pooled, self.rng):
+            members = (labels == np.unique(labels)[:, None]).astype(float)
+            column = most_related(rows.covariates, rows.weight, members.T, used=())
+            if column is not None and len(members) <= self.most:
+                seed = self._around(members, self.forms[0])
+                seed = replace(seed, gate=np.pad(seed.gate, [(0, 0), (0, 1)]), gating=(column,))
+                seeds.append(seed.maximised(table, members, np.ones((*members.shape, 1)))[0])
+        self.add(seeds)
 
     def add(self, seeds: Iterable[Mixture], finalists: int = _FINALISTS) -> None:
         """Take a few steps from each seed, and go on with those that look best."""
