@@ -94,9 +94,9 @@ def print_planes(options: argparse.Namespace) -> None:
         ("Logistic, with its structure", structured, "logistic"),
     ]:
         s = study(options, task, family)
-        met = (
-            s["rand"] >= max(s["bayes"] - 0.03, 0.8 * (family == "gaussian")) and s["right"] >= 0.9
-        )
+        # Liu's "about 0.8" is read off a figure, to one digit, and is that of the Gaussian family.
+        published = family != "gaussian" or round(s["rand"], 1) >= 0.8
+        met = published and s["rand"] >= s["bayes"] - 0.03 and s["right"] >= 0.9
         figures = [f"{s[column]:.3f}" for column in ("procedure", "rand", "bayes")]
         warned = f"{s['warned']:.0%}" if name == "Logistic" else ""
         rows.append([name, *figures, f"{s['right']:.0%}", warned, verdict(met) * (name[0] == "G")])

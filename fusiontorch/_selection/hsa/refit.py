@@ -80,10 +80,16 @@ def _restating(fit: Fit, rows: Rows, design: np.ndarray) -> str:
 
 
 def information_criterion(fit: Fit, rows: Rows, charge: float) -> float:
-    """−2·log-likelihood given the labels, plus `charge` for each parameter, the boundary's too."""
-    family, y = FAMILIES[fit.family or "gaussian"], rows.y[:, 0]
-    eta = np.einsum("nd,nd->n", rows.z, fit.theta[fit.labels, :, 0]) + rows.x @ fit.beta[:, 0]
-    dispersion = family.dispersion(y, eta, rows.weight) if family.has_scale else family.plain
-    value = rows.weight @ family.log_density(y, eta, dispersion)
-    boundary = (len(fit.theta) - 1) * (1 + rows.structure.shape[1])
+    """−2·log-likelihood given the labels, plus `charge` for each parameter.
+
+    A threshold is pinned to within 1/n, not 1/√n, so the boundary's parameters count twice. One
+    row may be on the wrong side, or a needless variable would pay for itself by moving it.
+    """
+    family, y, n = FAMILIES[fit.family or "gaussian"], rows.y[:, 0], len(rows.y)
+    eta = fit.theta[:, :, 0] @ rows.z.T + rows.x @ fit.beta[:, 0]  # (K, n)
+    own = np.eye(len(eta))[fit.labels].T
+    dispersion = family.dispersion(y, eta, own * rows.weight) if family.has_scale else family.plain
+    logs = family.log_density(y, eta, dispersion) + np.log(own + 1 / n)
+    boundary = 2 * (len(eta) - 1) * (1 + rows.structure.shape[1])
+    value = rows.weight @ np.logaddexp.reduce(logs)
     return float(-2 * value + charge * (fit.theta.size + fit.beta.size + boundary))
