@@ -1,11 +1,13 @@
 """The fitted points with their metric: neighbour lists that keep ties, and distances to others."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import torch
+from joblib import effective_n_jobs
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 from sklearn.neighbors import NearestNeighbors
@@ -13,13 +15,15 @@ from sklearn.neighbors import NearestNeighbors
 from fusiontorch._errors import ProblemTooLargeError
 from fusiontorch._memory import available_bytes
 
+Search = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+
 # The distances between matrices, as metrics on their entries.
 MATRIX_METRICS = {"frobenius": "euclidean", "correlation_matrix": "cosine", "l0": "hamming"}
 
 _ALIASES = {"l2": "euclidean", "p": "minkowski", "infinity": "chebyshev", **MATRIX_METRICS}
 _EUCLIDEAN = {"euclidean": 1, "sqeuclidean": 2}  # powers of the Euclidean distance
 _NO_TRIANGLE = ("braycurtis", "dice")  # these break the triangle inequality
-_TREE_DIMENSIONS, _TREE_ROWS = 15, 12  # beyond and below which scikit-learn builds no tree
+_TREE_DIMENSIONS = 15  # beyond which comparing all pairs is faster
 _BLOCK = 1 << 22  # numbers in one block of distances
 _BYTES_PER_LINK = 80
 _DIGITS = 2.0**40  # distances that agree this far are ties, whatever their rounding errors
@@ -67,13 +71,13 @@ class Space:
 
     def lists(self, x: np.ndarray, depth: int, n_jobs: int | None) -> tuple[np.ndarray, ...]:
         """Each row's neighbours up to rank `depth`, nearest first: starts, rows and distances."""
-        n, pending, width, parts = len(x), np.arange(len(x)), depth + 2, []
-        search = self._search(x, n_jobs)
+        n, width, parts = len(x), depth + 2, []
+        search, pending = self._search(x, n_jobs)
         while len(pending):  # until each list is seen to end beyond its ties
             width, unfinished = min(width, n), []
             _require_room(len(pending), width)
             for rows in np.array_split(pending, 1 + len(pending) * width // _BLOCK):
-                gaps, others = self._nearest(search, x, rows, width)
+                gaps, others = self._nearest(search, rows, width)
                 inside = gaps <= gaps[:, [min(depth, n - 1) - 1]]
                 done = ~inside[:, -1] | (width == n)
                 inside &= done[:, None]
@@ -81,8 +85,10 @@ class Space:
                 unfinished.append(rows[~done])
             pending, width = np.concatenate(unfinished), 3 * width
         owners, others, gaps = map(np.concatenate, zip(*parts, strict=True))
-        order = owners.argsort(kind="stable") if len(parts) > 1 else slice(None)
-        starts = np.r_[0, np.bincount(owners, minlength=n).cumsum()]
+        starts, firsts = np.r_[0, np.bincount(owners).cumsum()], np.empty(n, np.int64)
+        runs = np.flatnonzero(np.diff(owners, prepend=-1))  # each list is one run, so no sort
+        firsts[owners[runs]] = runs
+        order = np.repeat(firsts - starts[:-1], np.diff(starts)) + np.arange(len(owners))
         return starts, others[order].astype(np.int32), gaps[order]
 
     def distances(self, x: np.ndarray, n: int) -> Iterator[np.ndarray]:
@@ -98,39 +104,45 @@ class Space:
                     pairwise_distances(block, self.points, self.metric, **self.options)
                 )
 
-    def _search(self, x: np.ndarray, n_jobs: int | None) -> NearestNeighbors:
+    def _search(self, x: np.ndarray, n_jobs: int | None) -> tuple[Search, np.ndarray]:
+        """A function that finds the nearest rows to some rows, and a good order to ask in."""
+        if self.metric in _EUCLIDEAN and x.shape[1] <= _TREE_DIMENSIONS:
+            tree, workers = KDTree(x), effective_n_jobs(n_jobs)
+
+            def in_tree(rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+                gaps, others = tree.query(x[rows], width, workers=workers)
+                return gaps ** _EUCLIDEAN[self.metric], others
+
+            return in_tree, tree.indices  # rows in the tree's order walk the same branches
         options = dict(self.options)
         power = options.pop("p", 2) if self.metric == "minkowski" else None
         search = NearestNeighbors(metric=self.metric, p=power, metric_params=options, n_jobs=n_jobs)
         if callable(self.metric) or self.metric in _NO_TRIANGLE:  # which a tree would assume
             search.set_params(algorithm="brute")
-        return search.fit(self._centred(x, x))
+        points = x - x[0] if self.metric in _EUCLIDEAN else x
+        search.fit(points)
 
-    def _nearest(
-        self, search: NearestNeighbors, x: np.ndarray, rows: np.ndarray, width: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The `width` − 1 nearest other rows."""
-        gaps, others = search.kneighbors(self._centred(x[rows], x), width)
-        if self._by_products(x):
-            gaps = np.column_stack(
-                [np.linalg.norm(x[rows] - x[column], axis=1) for column in others.T]
-            )
-            gaps **= _EUCLIDEAN[self.metric]
+        def anywhere(rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+            gaps, others = search.kneighbors(points[rows], width)
+            if self.metric not in _EUCLIDEAN:
+                return gaps, others
+            # That search goes by matrix products, which lose the digits that ties need.
+            gaps = np.column_stack([np.linalg.norm(x[rows] - x[o], axis=1) for o in others.T])
             order = gaps.argsort(1, kind="stable")
             gaps, others = (np.take_along_axis(values, order, 1) for values in (gaps, others))
-        itself = others == rows[:, None]
-        itself[~itself.any(1), -1] = True  # among many copies, a row need not find itself
-        return self._tidy(gaps[~itself]).reshape(-1, width - 1), others[~itself].reshape(
-            -1, width - 1
-        )
+            return gaps ** _EUCLIDEAN[self.metric], others
 
-    def _centred(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return values - x[0] if self._by_products(x) else values
+        return anywhere, np.arange(len(x))
 
-    def _by_products(self, x: np.ndarray) -> bool:
-        """Whether scikit-learn may search by matrix products, which lose digits."""
-        small = len(x) <= _TREE_ROWS or x.shape[1] > _TREE_DIMENSIONS
-        return self.metric == "sqeuclidean" or (self.metric == "euclidean" and small)
+    def _nearest(
+        self, search: Search, rows: np.ndarray, width: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `width` − 1 nearest other rows."""
+        gaps, others = search(rows, width)
+        strangers = others != rows[:, None]
+        strangers[strangers.all(1), -1] = False  # among many copies, a row need not find itself
+        gaps, others = (values[strangers].reshape(-1, width - 1) for values in (gaps, others))
+        return self._tidy(gaps), others
 
     def _tidy(self, distances: np.ndarray) -> np.ndarray:
         if not np.isfinite(distances).all():
