@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -273,3 +274,13 @@ def test_bad_input_is_named(options, X, y, message):
         model.fit(X, y)
     with pytest.raises(NotFittedError):
         model.summary()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_model_pickled_before_slopes_could_vary_still_opens():
+    saved = pickle.loads((Path(__file__).parent / "fixtures/intercepts_only.pickle").read_bytes())
+    model, X = saved["model"], pd.DataFrame(saved["X"], columns=["a", "b"])
+    np.testing.assert_allclose(model.predict(X), saved["predict"])
+    np.testing.assert_allclose(model.predict_group_proba(X, saved["y"]), saved["proba"], atol=1e-8)
+    assert str(model.summary()) == saved["summary"]
+    assert model.get_params()["varying"] is None

@@ -6,7 +6,7 @@ import torch
 from sklearn.utils import check_random_state
 
 from fusiontorch import losses, penalties
-from fusiontorch._estimators import arguments
+from fusiontorch._estimators import arguments, old_pickles
 from fusiontorch._estimators.base import one_blas_thread
 from fusiontorch._estimators.regressor import GroupRegressor
 from fusiontorch._operator import POSITIVE
@@ -119,3 +119,7 @@ class SubgroupRegressor(GroupRegressor):
             fit = find_subgroups(rows, settings, check_random_state(self.random_state))
         self._keep(X, rows, layout, fit)
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arguments that a pickle predates take their defaults."""
+        super().__setstate__(SubgroupRegressor().get_params() | old_pickles.upgraded(state))
