@@ -12,10 +12,12 @@ from fusiontorch import (
     FusionClustering,
     LoCO,
     OutlierShiftRegressor,
+    StructuralHSA,
     SubgroupRegressor,
 )
 
 REGRESSORS = [SubgroupRegressor(), OutlierShiftRegressor()]
+SMALL_SEARCH = StructuralHSA(varying=None, max_size=1, n_survivors=1)
 REGRESSOR_EXEMPTIONS = {
     "check_estimators_empty_data_messages": "a model without covariates is valid",
     "check_sample_weight_equivalence_on_dense_data": "weights are relative, not counts of rows",
@@ -23,7 +25,7 @@ REGRESSOR_EXEMPTIONS = {
 
 
 def exemptions(estimator):
-    if isinstance(estimator, HSA):
+    if isinstance(estimator, HSA | StructuralHSA):
         return REGRESSOR_EXEMPTIONS | {"check_supervised_y_2d": "a column keeps its shape"}
     return REGRESSOR_EXEMPTIONS if hasattr(estimator, "n_groups") else {}
 
@@ -31,7 +33,7 @@ def exemptions(estimator):
 @pytest.mark.filterwarnings("ignore:.* takes only two values")
 @pytest.mark.filterwarnings("ignore:n_neighbors goes up|.* or more duplicates")
 @parametrize_with_checks(
-    [*REGRESSORS, FusionClustering(), HSA(), LoCO()],
+    [*REGRESSORS, FusionClustering(), HSA(), SMALL_SEARCH, LoCO()],
     expected_failed_checks=exemptions,
 )
 def test_scikit_learn_conventions(estimator, check):
