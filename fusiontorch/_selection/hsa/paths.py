@@ -18,7 +18,7 @@ from fusiontorch._solution import Solution
 from fusiontorch._solver import Solver
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import LLA, Continuation, ProximalGradient
-from fusiontorch.splitting._choice import fastest_hierarchical
+from fusiontorch.splitting._choice import fastest, fastest_hierarchical
 
 _LAMS, _BISECTIONS = 12, 6
 
@@ -70,7 +70,10 @@ def _problem(rows: Rows, options: Options) -> Problem:
 def _solver(problem: Problem, options: Options) -> Solver:
     tol = 1e-2 if options.refine else 3e-3
     if options.scheme is None:
-        return Solver(fastest_hierarchical(problem), tol, max_iter=100_000)
+        # Weighted convex paths do split, and the published estimator is their minimiser.
+        published = not options.refine and shape_of(options.penalty._at(1.0)).convex
+        scheme = fastest(problem) if published else fastest_hierarchical(problem)
+        return Solver(scheme, tol, max_iter=100_000)
     iosa = ProximalGradient(options.scheme)
     choices = (iosa, LLA(iosa), Continuation(LLA(iosa)))
     shape = shape_of(problem.fusion)
