@@ -1,151 +1,103 @@
-"""The λ path: its grid, and the sequence of solutions along it."""
+"""The sequence of solutions along a λ path."""
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, overload
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 
-from fusiontorch import graphs
-from fusiontorch._checks import as_tensor
-from fusiontorch._kernels.reference import norm
-from fusiontorch._problem import Problem
+from fusiontorch._packing import Packed, pack
 from fusiontorch._solution import Solution
-from fusiontorch.penalties._shape import shape_of
-from fusiontorch.penalties._surrogates import Chord
-from fusiontorch.splitting import State
-from fusiontorch.splitting._continuation import BreakEven
-
-_EXTRA_STEPS = 30
 
 
 class Path(Sequence[Solution]):
-    """The solutions along a grid of λ. Index it or iterate over it."""
+    """The solutions along a grid of λ. Index it or iterate over it.
+
+    It stores each group's Θ once, and how the groups change. A solution's rows are filled in when
+    it is asked for.
+    """
 
     def __init__(self, solutions: Iterable[Solution]) -> None:
-        self._solutions = tuple(solutions)
+        self._packed = tuple(pack(solutions, from_solver=False))
+        self._rows: Tensor | None = None  # the stored row that each of the path's rows copies
+        self._in_use: WeakValueDictionary[int, Solution] = WeakValueDictionary()
 
     @property
     def lams(self) -> Tensor:
         """Each solution's λ, in float64 on the CPU."""
-        lams = [solution.lam for solution in self]
+        lams = [packed.groups.lam for packed in self._packed]
         return torch.tensor(lams, dtype=torch.float64, device="cpu")
 
     @property
     def n_groups(self) -> Tensor:
         """Each solution's number of groups, on the CPU."""
-        return torch.tensor([solution.n_groups for solution in self], device="cpu")
+        return torch.tensor([packed.groups.n_groups for packed in self._packed], device="cpu")
+
+    @property
+    def objectives(self) -> Tensor:
+        """Each solution's objective, in float64 on the CPU."""
+        values = [packed.groups.objective for packed in self._packed]
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
 
     def __len__(self) -> int:
-        return len(self._solutions)
+        return len(self._packed)
 
     @overload
     def __getitem__(self, index: int) -> Solution: ...
     @overload
     def __getitem__(self, index: slice) -> "Path": ...
     def __getitem__(self, index: int | slice) -> "Solution | Path":
-        return Path(self._solutions[index]) if isinstance(index, slice) else self._solutions[index]
+        if isinstance(index, slice):
+            return self._picked(range(len(self))[index])
+        packed = self._packed[index]
+        # Solutions compare by identity, so `path.index(path[3])` needs the same object again.
+        if (solution := self._in_use.get(id(packed))) is None:
+            solution = self._in_use[id(packed)] = packed.unpacked(self._rows)
+        return solution
 
     def __repr__(self) -> str:
         if not self:
             return "Path(0 solutions)"
-        first, last = self[0], self[-1]
+        first, last = self._packed[0].groups, self._packed[-1].groups
         return (
             f"Path({len(self)} solutions, lam {first.lam:.3g} to {last.lam:.3g}, "
             f"{first.n_groups} to {last.n_groups} groups)"
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_packed": self._packed, "_rows": self._rows}
 
-def as_lams(lams: Any) -> Tensor:
-    """A user's grid, as a float64 vector."""
-    values = torch.atleast_1d(as_tensor("lams", lams)).double().cpu()
-    if values.ndim != 1 or not len(values):
-        raise ValueError(f"lams must be a list of numbers, got shape {tuple(values.shape)}.")
-    if values.min() < 0:
-        raise ValueError(f"lams must not be negative, got {values.min().item():g}.")
-    return values
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Path.__init__(self, state.pop("_solutions", ()))  # a pickle may hold whole solutions
+        vars(self).update(state)
+
+    def _picked(self, positions: Iterable[int]) -> "Path":
+        """The solutions at these positions."""
+        path = path_of((self._packed[k] for k in positions), self._rows)
+        path._in_use = self._in_use
+        return path
+
+    def _for_rows(self, rows: Any, approximate: bool = False) -> "Path":
+        """The path whose row i copies row rows[i] of this one. It keeps its counts of groups."""
+        rows, packed = torch.as_tensor(rows), self._packed
+        if approximate:
+            packed = tuple(p._replace(groups=replace(p.groups, approximate=True)) for p in packed)
+        return path_of(packed, (rows if self._rows is None else self._rows[rows]).int())
+
+    def _mapped(self, change: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]) -> "Path":
+        """With each solution's Θ (any number, d, q) and B passed through `change`."""
+
+        def changed(packed: Packed) -> Packed:
+            theta, beta = change(packed.groups.theta, packed.groups.beta)
+            return packed._replace(groups=replace(packed.groups, theta=theta, beta=beta))
+
+        return path_of(map(changed, self._packed), self._rows)
 
 
-class Grid:
-    """A geometric grid from the λ at which nearest rows begin to fuse to that at which all have.
-
-    λ has different units in different penalties, so both ends are found by asking the penalty
-    how hard it pulls.
-    """
-
-    def __init__(self, problem: Problem, start: State, count: int) -> None:
-        self.problem, self.scale, self.count = problem, start.scale, count
-        self.rows = start.theta.flatten(1).double()
-        steep = shape_of(problem.fusion._at(1.0)).steep
-        self.break_even = BreakEven(problem, "fusion", start) if steep else None
-        self.reaches_all = True
-        self.degree = problem.graph.degree().mean().item()
-        self.force = start.scale.force * start.scale.eta / start.scale.theta  # on a row of Θ
-
-    def values(self) -> Iterator[float]:
-        """The grid, then ever larger steps in case its top has not fused everything."""
-        if not self.problem.graph.n_edges:
-            yield 1.0
-            return
-        top = self._top()
-        if self.problem.loss._is_smooth(self.problem.y):
-            bottom = min(self._first_fusions(), top / 100)
-        else:
-            bottom = min(self._first_movement(), top / 4)
-        ratio = (top / bottom) ** (1 / (self.count - 1))
-        yield from (bottom * ratio**k for k in range(self.count))
-        for _ in range(_EXTRA_STEPS if self.reaches_all else 0):
-            top, ratio = top * ratio, min(1.03 * ratio**1.15, 4.0)
-            yield top
-
-    def _first_fusions(self) -> float:
-        """Where one edge closes a quarter of the typical gap between nearest rows."""
-        gaps, unit = self._sampled_distances(), self.scale.theta
-        gap = min(torch.where(gaps > 1e-9 * unit, gaps, math.inf).amin(1).median().item(), unit)
-        weight = self.degree * self.problem.n / (2 * self.problem.graph.n_edges)
-        return self._pulling(self.force * gap / unit / 4 / weight, gaps.new_tensor([gap / 8]))
-
-    def _first_movement(self) -> float:
-        """Where all its edges together could pull a typical row off the loss's kink."""
-        graph = self.problem.graph
-        if isinstance(graph, graphs.Complete):
-            distances = self._sampled_distances().ravel()
-        else:
-            distances = norm(graph(self.rows)).ravel()
-        return self._pulling(self.force / self.degree, distances[:: len(distances) // 4999 + 1])
-
-    def _top(self) -> float:
-        """Where the edges can hold even the farthest row at the centre."""
-        problem = self.problem
-        far = norm(self.rows - self.rows.median(0).values).max().clamp_min(self.scale.theta)
-        needed = 2 * self.force / self.degree
-        if not isinstance(problem.graph, graphs.Complete):  # fewer edges cross a cut
-            needed *= problem.n / math.sqrt(2 * problem.graph.n_edges)
-        return self._pulling(needed, far[None])
-
-    def _sampled_distances(self) -> Tensor:
-        """From a few rows, spread over the data, to all the rows."""
-        sample = self.rows[self.rows[:, 0].argsort()[:: max(1, len(self.rows) // 16)]]
-        return torch.stack([norm(self.rows - row)[:, 0] for row in sample])
-
-    def _pulling(self, force: float, distances: Tensor) -> float:
-        """The smallest λ whose mean pull over `distances` is `force`, to within a few percent."""
-        low, high = math.log(1e-30), math.log(1e30)
-        if self._pull(math.exp(high), distances) < force:
-            if not distances.any():
-                raise ValueError(f"No λ makes {self.problem.fusion} fuse rows. Pass lams.")
-            # λ does not extend the reach of a truncated penalty, so fuse all that it can reach.
-            self.reaches_all = False
-            return self._pulling(force * self.problem.n, distances.new_zeros(1))
-        for _ in range(12):
-            middle = (low + high) / 2
-            enough = self._pull(math.exp(middle), distances) >= force
-            low, high = (low, middle) if enough else (middle, high)
-        return math.exp(high)
-
-    def _pull(self, lam: float, distances: Tensor) -> float:
-        penalty = self.problem.fusion._at(lam)
-        if self.break_even is not None:  # what `Continuation` makes of it
-            penalty = Chord(penalty, self.break_even.radius(penalty))
-        return penalty.slope(distances).mean().item()
+def path_of(packed: Iterable[Packed], rows: Tensor | None = None) -> Path:
+    """The path of solutions that are already packed."""
+    path = Path(())
+    path._packed, path._rows = tuple(packed), rows
+    return path

@@ -30,6 +30,8 @@ class Solution:
         lam: the fusion penalty's λ.
         scheme: the composition that ran, such as ``"LLA(ADMM())"``.
         history: every convergence check.
+        approximate: whether a shortcut may have kept the answer from a minimum of the whole
+            problem: groups were not allowed to split, or some rows stood for the others.
     """
 
     theta: Tensor
@@ -43,10 +45,11 @@ class Solution:
     lam: float
     scheme: str
     history: tuple[Check, ...]
+    approximate: bool = False
 
     def __repr__(self) -> str:
         return (
             f"Solution(lam={self.lam:.4g}, n_groups={self.n_groups}, "
             f"objective={self.objective:.6g}, converged={self.converged}, n_iter={self.n_iter}, "
-            f"scheme={self.scheme})"
+            f"scheme={self.scheme}{', approximate=True' if self.approximate else ''})"
         )

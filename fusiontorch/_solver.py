@@ -2,15 +2,17 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from fusiontorch._checks import as_count, as_tensor
+from fusiontorch._grid import Grid, as_lams
 from fusiontorch._operator import POSITIVE, replaced
-from fusiontorch._path import Grid, Path, as_lams
+from fusiontorch._packing import pack
+from fusiontorch._path import Path, path_of
 from fusiontorch._problem import Problem, shaped
 from fusiontorch._solution import Check, Solution
 from fusiontorch.splitting import Scheme, State, unfused
@@ -69,10 +71,7 @@ class Solver:
     def scheme_for(self, problem: Problem) -> Scheme:
         """The scheme that would run on this problem, or an error if the given one cannot."""
         _require_problem(problem)
-        if self.scheme is None:
-            return fastest(problem)
-        require_valid(self.scheme, problem)
-        return self.scheme
+        return self._scheme(problem)
 
     @torch.no_grad()
     def solve(self, problem: Problem, *, start: Solution | State | None = None) -> Solution:
@@ -111,29 +110,38 @@ class Solver:
         """
         _require_problem(problem)
         # At λ = 0 every penalty is convex, which says nothing about the rest of the path.
-        scheme = self.scheme_for(_at(problem, 1.0))
-        first = state = _first_state(problem, start)
+        scheme, first = self._scheme(_at(problem, 1.0)), _first_state(problem, start)
         given = None if lams is None else as_lams(lams)
         if given is None:
             count, fewest = as_count("n_lams", n_lams, minimum=2), count_components(problem)
             values = Grid(problem, first, count).values()
         else:
             count, fewest, values = len(given), 0, iter(given.sort().values.tolist())
-        solutions = []
-        with self._progress_bar(count) as bar:
-            for lam in values:
-                origin = state if warm_start else first
-                solution, state = self._run(scheme, _at(problem, lam), origin)
-                solutions.append(solution)
+
+        def solutions(bar: tqdm) -> Iterator[Solution]:
+            state = first
+            for done, lam in enumerate(values, start=1):
+                solution, state = self._run(
+                    scheme, _at(problem, lam), state if warm_start else first
+                )
+                yield solution
                 finished = solution.n_groups <= fewest
-                bar.total = len(solutions) if finished else max(count, len(solutions))
+                bar.total = done if finished else max(count, done)
                 bar.set_postfix_str(f"groups={solution.n_groups}", refresh=False)
                 bar.update()
                 if finished:
                     break
-        self._warn_unless_converged(solutions)
-        ranks = range(len(solutions)) if given is None else given.argsort().argsort().tolist()
-        return Path(solutions[rank] for rank in ranks)
+
+        with self._progress_bar(count) as bar:
+            path = path_of(pack(solutions(bar), from_solver=True))
+        self._warn_unless_converged([packed.groups for packed in path._packed])
+        return path if given is None else path._picked(given.argsort().argsort().tolist())
+
+    def _scheme(self, problem: Problem) -> Scheme:
+        if self.scheme is None:
+            return fastest(problem)
+        require_valid(self.scheme, problem)
+        return self.scheme
 
     def _progress_bar(self, total: int) -> tqdm:
         return tqdm(
@@ -175,6 +183,7 @@ class Solver:
             lam=lam,
             scheme=str(scheme),
             history=tuple(history),
+            approximate=scheme._is_approximate(),
         )
         return solution, state
 

@@ -57,6 +57,16 @@ def as_choice(name: str, value: Any, *choices: Any) -> Any:
     return value
 
 
+def as_route(route: Any, max_rows: Any, n_jobs: Any) -> dict[str, Any]:
+    """The settings that say which rows and pairs the paths run on."""
+    routes = ("auto", "all pairs", "neighbours", "stratified", "divided")
+    return {
+        "route": as_choice("route", route, *routes),
+        "max_rows": _checks.as_count("max_rows", max_rows, minimum=40),
+        "n_jobs": n_jobs,
+    }
+
+
 def as_device(device: Any, table: Any) -> torch.device:
     """Where the paths run: by default where the table is."""
     home = table.device if isinstance(table, torch.Tensor) else "cpu"

@@ -1,14 +1,12 @@
 """What every estimator of groups offers."""
 
+import inspect
 import warnings
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
-from threadpoolctl import ThreadpoolController
 
 from fusiontorch._checks import require_same_index
 from fusiontorch._estimators.columns import width_of
@@ -71,6 +69,12 @@ class GroupEstimator(BaseEstimator):
         table = variables.to_frame() if hasattr(variables, "to_frame") else variables
         return describe(self.labels_, table)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arguments that a pickle predates take their defaults."""
+        arguments = inspect.signature(type(self)).parameters.values()
+        defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
+        super().__setstate__(defaults | state)
+
     def _labels_for(self, X: Any, y: Any, **extras: Any) -> np.ndarray:
         """The groups of rows that the model may not have seen."""
         raise NotImplementedError
@@ -92,11 +96,3 @@ class GroupEstimator(BaseEstimator):
 def index_of(table: Any) -> Any:
     """The row labels of a data frame, or None."""
     return table.index if hasattr(table, "iloc") else None
-
-
-def one_blas_thread() -> AbstractContextManager:
-    """The matrices are small, and BLAS threads would only compete with the kernels'."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-_thread_pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit

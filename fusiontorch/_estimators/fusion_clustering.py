@@ -13,13 +13,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fusiontorch import _checks, graphs, losses, penalties
 from fusiontorch._estimators import arguments
-from fusiontorch._estimators.base import GroupEstimator, index_of, one_blas_thread
+from fusiontorch._estimators.base import GroupEstimator, index_of
 from fusiontorch._estimators.columns import width_of
 from fusiontorch._operator import POSITIVE, Interval
 from fusiontorch._selection.clustering import find_clusters
-from fusiontorch._selection.contracts import Settings
+from fusiontorch._selection.contracts import MAX_ROWS, Settings
 from fusiontorch._selection.linkage import linkage
 from fusiontorch._selection.table import Rows
+from fusiontorch._threads import limited_threads
 
 GraphMaker = Callable[[np.ndarray], graphs.Graph]
 
@@ -53,6 +54,11 @@ class FusionClustering(ClusterMixin, GroupEstimator):
             ``criterion="mbic"`` that is the published estimator. "auto" refines unless there is
             a `graph`.
         mbic_constant: c in the modified BIC's charge, c·log log n·log n/n a cluster.
+        route: what the paths run on: "all pairs", nearest "neighbours", a "stratified" sample or,
+            for the published estimator, rows that are "divided" into blocks and fused there first.
+            "auto" picks one that fits in memory, and samples beyond `max_rows`.
+        max_rows: the size of that sample. Refinement still sees all the rows.
+        n_jobs: how many blocks are fitted at once, as in joblib.
         device: where the paths run. None is the device of X, or the CPU.
         random_state: seeds the search.
 
@@ -66,6 +72,7 @@ class FusionClustering(ClusterMixin, GroupEstimator):
             `n_clusters_` gives `labels_`.
         path_: the `Path`, with each row's centre in the units of X.
         criterion_path_: the criterion at each λ of the path; ∞ where there was no candidate.
+        route_: the route that was taken, or "given graph".
         notes_: what to bear in mind, such as weak evidence.
 
     Example:
@@ -88,6 +95,9 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         criterion: str = "mixture",
         refine: bool | str = "auto",
         mbic_constant: float = 5.0,
+        route: str = "auto",
+        max_rows: int = MAX_ROWS,
+        n_jobs: int | None = None,
         device: str | torch.device | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -100,6 +110,9 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         self.criterion = criterion
         self.refine = refine
         self.mbic_constant = mbic_constant
+        self.route = route
+        self.max_rows = max_rows
+        self.n_jobs = n_jobs
         self.device = device
         self.random_state = random_state
 
@@ -107,7 +120,7 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         """Find the clusters among the rows of X (n, columns). y is ignored."""
         points = _as_points(X)
         settings = self._settings(X, points)
-        with one_blas_thread():
+        with limited_threads():
             fit, informative = find_clusters(
                 points, settings, check_random_state(self.random_state)
             )
@@ -118,6 +131,7 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         self.cluster_centers_ = np.tile(points[0], (self.n_clusters_, 1))
         self.cluster_centers_[:, informative] = fit.theta[:, 0]
         self.path_, self.criterion_path_, self.notes_ = fit.path, fit.scores, fit.notes
+        self.route_ = fit.route
         self.linkage_ = linkage(fit.path, points[:, informative], fit.labels)
         for stale in ("covariances_", "probabilities_", "_neighbours"):
             self.__dict__.pop(stale, None)
@@ -175,6 +189,7 @@ class FusionClustering(ClusterMixin, GroupEstimator):
                 "covariance", self.covariance, "learn", "diagonal", "identity"
             ),
             merge=Interval(0.0, 1.0, closed=True).check("merge", self.merge),
+            **arguments.as_route(self.route, self.max_rows, self.n_jobs),
         )
 
 

@@ -1,5 +1,6 @@
 """Subgroups in generalised linear models."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +9,11 @@ from sklearn.utils import check_random_state
 
 from fusiontorch import _checks, graphs, penalties, splitting
 from fusiontorch._estimators import arguments
-from fusiontorch._estimators.base import one_blas_thread
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._estimators.glm_regressor import GLMRegressor, as_table, encode
 from fusiontorch._selection.hsa.route import find_groups
 from fusiontorch._selection.table import Rows
+from fusiontorch._threads import limited_threads
 
 
 class HSA(GLMRegressor):
@@ -38,6 +39,7 @@ class HSA(GLMRegressor):
         categorical: as in `SubgroupRegressor`.
         refine: False keeps the path's partition as it stands.
         max_rows: the most rows on one path. More are reduced by stratified sampling.
+        n_jobs: how many blocks of that sampling are fitted at once, as in joblib.
         device: where the paths run. None is the device of X, or the CPU.
         random_state: seeds the search and the sampling.
 
@@ -70,6 +72,7 @@ class HSA(GLMRegressor):
         categorical: Any = None,
         refine: bool = True,
         max_rows: int = 400,
+        n_jobs: int | None = None,
         device: str | torch.device | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -84,6 +87,7 @@ class HSA(GLMRegressor):
         self.categorical = categorical
         self.refine = refine
         self.max_rows = max_rows
+        self.n_jobs = n_jobs
         self.device = device
         self.random_state = random_state
 
@@ -96,12 +100,11 @@ class HSA(GLMRegressor):
             rows = rows._replace(structure=encode(columns, structure, len(rows.y)))
             if not np.ptp(rows.structure, axis=0).any():
                 raise ValueError("structure is the same for every row. Leave it out.")
-        options = self._options(X, rows, self._weights(rows))
-        with one_blas_thread():
+        options = replace(self._options(X, rows, self._weights(rows)), n_jobs=self.n_jobs)
+        with limited_threads():
             fit, problems = find_groups(rows, options, check_random_state(self.random_state))
         self._keep_glm(X, rows, layout, fit, problems)
-        sampled = np.count_nonzero(rows.weight) > self.max_rows and isinstance(self.weights, str)
-        self._structure, self.route_ = columns, "stratified" if sampled else "all pairs"
+        self._structure = columns
         return self
 
     def predict(self, X: Any, structure: Any = None) -> np.ndarray:

@@ -7,10 +7,10 @@ from sklearn.utils import check_random_state
 
 from fusiontorch import losses, penalties
 from fusiontorch._estimators import arguments
-from fusiontorch._estimators.base import one_blas_thread
 from fusiontorch._estimators.regressor import GroupRegressor
-from fusiontorch._selection.contracts import Settings
+from fusiontorch._selection.contracts import MAX_ROWS, Settings
 from fusiontorch._selection.shifts import find_shifts
+from fusiontorch._threads import limited_threads
 
 
 class OutlierShiftRegressor(GroupRegressor):
@@ -27,6 +27,8 @@ class OutlierShiftRegressor(GroupRegressor):
             Without `n_groups`, it takes the number that the default finds.
         categorical: as in `SubgroupRegressor`.
         select_features: likewise.
+        route: likewise, but for "divided".
+        max_rows: likewise.
         device: likewise.
         random_state: likewise.
 
@@ -56,6 +58,8 @@ class OutlierShiftRegressor(GroupRegressor):
         refine: bool = True,
         categorical: Any = None,
         select_features: bool | str = "auto",
+        route: str = "auto",
+        max_rows: int = MAX_ROWS,
         device: str | torch.device | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -63,6 +67,8 @@ class OutlierShiftRegressor(GroupRegressor):
         self.refine = refine
         self.categorical = categorical
         self.select_features = select_features
+        self.route = route
+        self.max_rows = max_rows
         self.device = device
         self.random_state = random_state
 
@@ -76,8 +82,9 @@ class OutlierShiftRegressor(GroupRegressor):
             refine=arguments.as_choice("refine", self.refine, True, False),
             device=arguments.as_device(self.device, X),
             select_features=selects,
+            **arguments.as_route(self.route, self.max_rows, None),
         )
-        with one_blas_thread():
+        with limited_threads():
             fit, shifts, lam = find_shifts(rows, settings, check_random_state(self.random_state))
         self._keep(X, rows, layout, fit)
         self.outliers_, self.shifts_, self.shift_lam_ = shifts.any(1), layout.like_y(shifts), lam

@@ -118,7 +118,7 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         self.group_coef_ = theta[:, 0] if layout.flat else theta
         self.common_names_, self.varying_names_ = layout.common_names, layout.varying_names
         self.support_, self.covariances_ = layout.support(fit), fit.noise
-        self.path_, self.criterion_path_ = fit.path, fit.scores
+        self.path_, self.criterion_path_, self.route_ = fit.path, fit.scores, fit.route
 
     def _new_rows(self, X: Any, y: Any = None) -> Rows:
         check_is_fitted(self)

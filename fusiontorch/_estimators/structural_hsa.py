@@ -16,7 +16,6 @@ from sklearn.utils import check_random_state
 
 from fusiontorch import _checks, penalties, splitting
 from fusiontorch._estimators import arguments
-from fusiontorch._estimators.base import one_blas_thread
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._estimators.glm_regressor import GLMRegressor, as_table, encode
 from fusiontorch._selection.fit import Fit
@@ -25,6 +24,7 @@ from fusiontorch._selection.hsa.options import Options
 from fusiontorch._selection.hsa.refit import information_criterion
 from fusiontorch._selection.hsa.route import find_groups, table_for
 from fusiontorch._selection.table import Rows
+from fusiontorch._threads import limited_threads
 
 _MAX_SUBSETS = 20_000
 
@@ -218,7 +218,7 @@ class StructuralHSA(GLMRegressor):
         ]
         classifier = LinearSVC(dual=False) if self.classifier is None else self.classifier
         standard, rng = table_for(rows, self.family).rows, check_random_state(self.random_state)
-        with one_blas_thread():
+        with limited_threads():
             costs = narrowing.costs(standard, terms, method, options, classifier, rng)
         return [subsets[i] for i in costs.argsort(kind="stable")]
 
@@ -243,5 +243,5 @@ def _view(rows: Rows, columns: Columns, subset: Any) -> Rows:
 
 
 def _fit_one(rows: Rows, options: Options, seed: int) -> tuple[Fit, list[str]]:
-    with one_blas_thread():
+    with limited_threads():
         return find_groups(rows, options, np.random.RandomState(seed))

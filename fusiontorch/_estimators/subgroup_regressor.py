@@ -7,11 +7,11 @@ from sklearn.utils import check_random_state
 
 from fusiontorch import losses, penalties
 from fusiontorch._estimators import arguments, old_pickles
-from fusiontorch._estimators.base import one_blas_thread
 from fusiontorch._estimators.regressor import GroupRegressor
 from fusiontorch._operator import POSITIVE
-from fusiontorch._selection.contracts import Settings
+from fusiontorch._selection.contracts import MAX_ROWS, Settings
 from fusiontorch._selection.regression import find_subgroups
+from fusiontorch._threads import limited_threads
 
 
 class SubgroupRegressor(GroupRegressor):
@@ -41,6 +41,11 @@ class SubgroupRegressor(GroupRegressor):
         search: how the published estimator tunes its two penalties when it selects columns:
             "lines", one after the other, or "grid".
         mbic_constant: c in the modified BIC's charge, c·log log n·log(n + p)/n a parameter.
+        route: what the paths run on: "all pairs", nearest "neighbours", a "stratified" sample or,
+            for the published estimator, rows that are "divided" into blocks and fused there first.
+            "auto" picks one that fits in memory, and samples beyond `max_rows`.
+        max_rows: the size of that sample. Refinement still sees all the rows.
+        n_jobs: how many blocks are fitted at once, as in joblib.
         device: where the paths run. None is the device of X, or the CPU.
         random_state: seeds the starts and the averaging of memberships.
 
@@ -58,6 +63,7 @@ class SubgroupRegressor(GroupRegressor):
         path_: the `Path` that led to the answer. Its coefficients and labels are in the user's
             units and row order; its λ and objectives are those of the standardised problem.
         criterion_path_: the criterion at each λ of the path; ∞ where there was no candidate.
+        route_: the route that was taken.
 
     Example:
         >>> from fusiontorch import datasets
@@ -81,6 +87,9 @@ class SubgroupRegressor(GroupRegressor):
         refine: bool = True,
         search: str = "lines",
         mbic_constant: float = 5.0,
+        route: str = "auto",
+        max_rows: int = MAX_ROWS,
+        n_jobs: int | None = None,
         device: str | torch.device | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -95,6 +104,9 @@ class SubgroupRegressor(GroupRegressor):
         self.refine = refine
         self.search = search
         self.mbic_constant = mbic_constant
+        self.route = route
+        self.max_rows = max_rows
+        self.n_jobs = n_jobs
         self.device = device
         self.random_state = random_state
 
@@ -114,12 +126,12 @@ class SubgroupRegressor(GroupRegressor):
             device=arguments.as_device(self.device, X),
             select_features=selects,
             search=arguments.as_choice("search", self.search, "lines", "grid"),
+            **arguments.as_route(self.route, self.max_rows, self.n_jobs),
         )
-        with one_blas_thread():
+        with limited_threads():
             fit = find_subgroups(rows, settings, check_random_state(self.random_state))
         self._keep(X, rows, layout, fit)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Arguments that a pickle predates take their defaults."""
-        super().__setstate__(SubgroupRegressor().get_params() | old_pickles.upgraded(state))
+        super().__setstate__(old_pickles.upgraded(state))

@@ -12,13 +12,13 @@ def fused_labels(points: np.ndarray, edges: np.ndarray | None, resolution: float
     """
     points = np.ascontiguousarray(points, dtype=np.float64)
     if edges is not None:
-        return _number(_join_listed(points, np.ascontiguousarray(edges), resolution))
+        return number(_join_listed(points, np.ascontiguousarray(edges), resolution))
     widest = int(np.ptp(points, axis=0).argmax())
-    return _number(_join_all(points, np.argsort(points[:, widest]), widest, resolution))
+    return number(_join_all(points, np.argsort(points[:, widest]), widest, resolution))
 
 
 @njit(cache=True)
-def _root(parent: np.ndarray, i: int) -> int:
+def root(parent: np.ndarray, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
         i = parent[i]
@@ -32,7 +32,7 @@ def _join_if_close(
     for c in range(points.shape[1]):
         if abs(points[i, c] - points[j, c]) > resolution:
             return
-    a, b = _root(parent, i), _root(parent, j)
+    a, b = root(parent, i), root(parent, j)
     parent[max(a, b)] = min(a, b)
 
 
@@ -58,7 +58,7 @@ def _join_all(points: np.ndarray, order: np.ndarray, column: int, resolution: fl
 
 
 @njit(cache=True)
-def _number(parent: np.ndarray) -> np.ndarray:
+def number(parent: np.ndarray) -> np.ndarray:
     labels, count = np.empty(len(parent), np.int64), 0
     for i in range(len(parent)):
         if parent[i] == i:

@@ -1,6 +1,7 @@
 """From points to clusters, refined or as the path leaves them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ import torch
 from fusiontorch._selection import linkage, unrefined
 from fusiontorch._selection.contracts import Selection, Settings
 from fusiontorch._selection.fit import Fit
+from fusiontorch._selection.routes import on_stand_ins, routed
 from fusiontorch._selection.table import Rows, Table
 from fusiontorch._selection.vector import clusters
 from fusiontorch._selection.vector.starts import given_metric
@@ -22,10 +24,15 @@ def find_clusters(
     varies = np.ptp(points, axis=0) > 0
     columns = np.flatnonzero(varies) if varies.any() else np.arange(1)
     table = Table.of(Rows.of_points(points[:, columns]))
-    return Fit.of(table, _select(table, settings, rng), np.arange(0), 0), columns
+    settings = routed(table.rows, settings)
+    if settings.refine:
+        chosen = clusters.select(table, settings, rng)
+    else:
+        chosen = on_stand_ins(table, settings, rng, partial(_from_path, rng=rng))
+    return Fit.of(table, chosen, np.arange(0), 0, settings.route), columns
 
 
-def _select(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
+def _from_path(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
     if settings.published:
         path = unrefined.published_path(table, settings, warm=True)
         # Schuberg charges for a cluster whatever its dimension.
@@ -33,8 +40,6 @@ def _select(table: Table, settings: Settings, rng: np.random.RandomState) -> Sel
         labels = path[int(scores.argmin())].labels.numpy()
     else:
         refined = clusters.select(table, settings, rng)
-        if settings.refine:
-            return refined
         path, scores = refined.path, refined.scores
         labels = unrefined.closest_to(
             table, replace(settings, n_groups=None), refined

@@ -11,6 +11,8 @@ from fusiontorch import graphs, losses, penalties
 from fusiontorch._path import Path
 from fusiontorch._selection.table import Rows
 
+MAX_ROWS = 5000  # that the search for groups sees, by default
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -28,6 +30,9 @@ class Settings:
     merge: float = 0.0
     select_features: bool = False
     search: str = "lines"
+    route: str = "auto"
+    max_rows: int = MAX_ROWS
+    n_jobs: int | None = None
 
     @property
     def published(self) -> bool:

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fusiontorch._path import Path
 from fusiontorch._selection.contracts import Model, Selection
 from fusiontorch._selection.families import FAMILIES
 from fusiontorch._selection.table import Rows, Table, Units
-from fusiontorch._solution import Solution
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,10 @@ class Fit:
     quantile: float | None = None  # that Θ and B describe, if it is not the model's median
     family: str | None = None  # if Θ and B are a GLM's, refitted with the labels as given
     degrees: np.ndarray | None = None  # of freedom of that refit's tests
+    route: str = "all pairs"  # what the paths ran on
 
     @classmethod
-    def of(cls, table: Table, chosen: Selection, columns: np.ndarray, p: int) -> Self:
+    def of(cls, table: Table, chosen: Selection, columns: np.ndarray, p: int, route: str) -> Self:
         """`chosen`, on a table that has those of the user's p columns."""
         units, model = table.units, chosen.model
 
@@ -46,13 +47,9 @@ class Fit:
             beta[columns] = used
             return theta, beta
 
-        def restore_solution(solution: Solution) -> Solution:
-            labels = solution.labels.numpy()
-            firsts = np.unique(labels, return_index=True)[1]
-            theta, beta = restore(solution.theta.numpy()[firsts], solution.beta.numpy())
-            labels = labels[table.position]
-            rows, slopes, groups = map(torch.from_numpy, (theta[labels], beta, labels))
-            return replace(solution, theta=rows, beta=slopes, labels=groups)
+        def restore_tensors(theta: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
+            levels, slopes = restore(theta.numpy(), beta.numpy())
+            return torch.from_numpy(levels), torch.from_numpy(slopes)
 
         covariance = chosen.covariance
         if covariance is not None:
@@ -63,7 +60,7 @@ class Fit:
             noise=model.noise * np.outer(units.y_scale, units.y_scale),
             undetermined=_undetermined(table, chosen),
             labels=chosen.labels[table.position],
-            path=Path(map(restore_solution, chosen.path)),
+            path=chosen.path._mapped(restore_tensors)._for_rows(table.position),
             scores=chosen.scores,
             notes=chosen.notes,
             converged=chosen.converged,
@@ -71,6 +68,7 @@ class Fit:
             units=units,
             columns=columns,
             size=float(table.rows.weight.sum()),
+            route=route,
         )
 
     def shares(self, rows: Rows) -> np.ndarray:
@@ -97,8 +95,7 @@ class Fit:
         labels = memberships.argmax(1)
         labels[used] = self.labels
         sources = np.where(used, used.cumsum() - 1, memberships[used].argmax(0)[labels])
-        path = Path(replace(s, theta=s.theta[sources], labels=s.labels[sources]) for s in self.path)
-        return replace(self, labels=labels, path=path)
+        return replace(self, labels=labels, path=self.path._for_rows(sources))
 
     def _standard(self, rows: Rows) -> Rows:
         return self.units.standardise(rows._replace(x=rows.x[:, self.columns]))

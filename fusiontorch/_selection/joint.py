@@ -11,6 +11,7 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
 _COUNTS = (2, 3, 5)
+_FITTED_ROWS = 20_000
 
 
 def joint_partitions(
@@ -29,4 +30,7 @@ def k_means(points: np.ndarray, count: int, rng: np.random.RandomState, n_init: 
     """The labels of at most `count` clusters."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct rows than clusters
-        return KMeans(min(count, len(points)), n_init=n_init, random_state=rng).fit_predict(points)
+        means = KMeans(min(count, len(points)), n_init=n_init, random_state=rng)
+        if len(points) <= _FITTED_ROWS:
+            return means.fit_predict(points)
+        return means.fit(points[rng.randint(len(points), size=_FITTED_ROWS)]).predict(points)

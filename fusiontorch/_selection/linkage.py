@@ -8,8 +8,10 @@ from scipy.cluster import hierarchy
 
 from fusiontorch._kernels import fused_labels
 from fusiontorch._path import Path
+from fusiontorch._selection.stratified import members_of
 
 _MOST_TO_ORDER = 1000  # nodes that fuse at once, beyond which their order is only rough
+_MOST_TO_TRACE = 10_000  # rows
 
 Level = tuple[float, np.ndarray, np.ndarray]  # λ, the labels, and each row's Θ just before
 
@@ -20,14 +22,38 @@ def linkage(path: Path, points: np.ndarray, clusters: np.ndarray | None = None) 
     Merges between two values of λ are spread over that interval, nearest first, so a cut exists
     for every number of groups. Given `clusters`, no merge crosses them until all are complete.
     """
-    n, levels = len(points), list(_levels(path, points))
+    if not path[0].approximate or len(points) <= _MOST_TO_TRACE:
+        return _traced(path, points, clusters, np.ones(len(points)))
+    # The rows that one row stands for join it first, at height 0.
+    n, atoms = len(points), path[0].labels.numpy()
+    atoms = atoms if clusters is None else atoms * (clusters.max() + 1) + clusters
+    order = atoms.argsort(kind="stable")
+    _, starts, sizes = np.unique(atoms[order], return_index=True, return_counts=True)
+    ranks, count = np.arange(n) - np.repeat(starts, sizes), len(starts)
+    nodes = np.where(ranks, n - 1 + (ranks > 0).cumsum(), order)  # each atom's, so far
+    (later,) = ranks.nonzero()
+    chains = np.column_stack([order[later], nodes[later - 1], 0 * later, ranks[later] + 1])
+    firsts = order[starts]
+    own = None if clusters is None else clusters[firsts]
+    above = _traced(path._for_rows(firsts), points[firsts], own, sizes)
+    names = np.r_[nodes[starts + sizes - 1], 2 * n - count + np.arange(count - 1)]
+    above[:, :2] = names[above[:, :2].astype(np.int64)]
+    matrix = np.vstack([chains, above])
+    matrix[:, :2].sort(axis=1)
+    return matrix
+
+
+def _traced(
+    path: Path, points: np.ndarray, clusters: np.ndarray | None, counts: np.ndarray
+) -> np.ndarray:
+    levels = _levels(path, points)
     if clusters is not None:
-        levels = list(_within_then_between(levels, clusters))
-    nodes, sizes, merges, floor = np.arange(n), [1] * n, list[list[float]](), 0.0
+        levels = _within_then_between(levels, clusters)
+    nodes, sizes, merges, floor = np.arange(len(points)), counts.tolist(), list[list[float]](), 0.0
     for lam, labels, theta in levels:
         names, firsts, members = np.unique(nodes, return_index=True, return_inverse=True)
         labels = _joined(members, labels)
-        groups = [g for g in _split(labels[firsts]) if len(g) > 1]
+        groups = [g for g in members_of(labels[firsts]) if len(g) > 1]
         trees = [_tree(theta[firsts[g]]) for g in groups]
         steps = sorted((tree[s, 2], t, s) for t, tree in enumerate(trees) for s in range(len(tree)))
         known = [names[g].tolist() for g in groups]
@@ -58,9 +84,9 @@ def _levels(path: Path, points: np.ndarray) -> Iterator[Level]:
     yield 2 * path[-1].lam, np.zeros(len(points), np.int64), points
 
 
-def _within_then_between(levels: list[Level], clusters: np.ndarray) -> Iterator[Level]:
+def _within_then_between(levels: Iterator[Level], clusters: np.ndarray) -> Iterator[Level]:
     """Two clusters merge where most of the rows of both are in one group."""
-    groups, floor, complete = _split(clusters), 0.0, False
+    groups, floor, complete = members_of(clusters), 0.0, False
     for lam, labels, theta in levels:
         homes = np.array([np.bincount(labels[g]).argmax() for g in groups])
         held = np.array([np.mean(labels[g] == k) > 0.5 for g, k in zip(groups, homes, strict=True)])
@@ -83,11 +109,6 @@ def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         _, leaders, members = np.unique(labels, return_index=True, return_inverse=True)
         edges.append(np.column_stack([rows, leaders[members]]))
     return fused_labels(np.zeros((len(rows), 1)), np.concatenate(edges), 0.0)
-
-
-def _split(labels: np.ndarray) -> list[np.ndarray]:
-    order = labels.argsort(kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def _tree(points: np.ndarray) -> np.ndarray:

@@ -13,15 +13,16 @@ from fusiontorch._selection.contracts import Settings
 from fusiontorch._selection.table import Rows, Table
 from fusiontorch._solution import Solution
 from fusiontorch._solver import Solver
+from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import Scheme, State, unfused
 from fusiontorch.splitting._choice import fastest_hierarchical
 from fusiontorch.splitting._merging import Merging
 
 TINY_SHARE = 0.03
+NEIGHBOURS = 15
 
 _MIN_COVERAGE = 0.7  # of the rows, by groups that are not tiny
 _ALL_PAIRS_UP_TO = 500  # rows, where the sorted route does not apply
-_NEIGHBOURS = 15
 _FARTHEST = 1e8  # robust standard deviations; beyond it a row would cost the others their digits
 
 
@@ -65,13 +66,14 @@ def run_path(
     solver = solver_for(problem, settings)
     path = solver.path(problem, n_lams=30 if settings.refine else 100, start=start, warm_start=warm)
     back = torch.from_numpy(np.linalg.inv(metric))
-    return Path(_on_cpu(solution, back) for solution in path)
+    path = path if settings.device.type == "cpu" else Path(map(on_cpu, path))
+    return path._mapped(lambda theta, beta: (theta @ back, beta @ back))
 
 
 def solver_for(problem: Problem, settings: Settings) -> Solver:
     """Partitions that will be refined need no last digits, and nor do slopes that few rows fix."""
-    scheme: Scheme = fastest_hierarchical(problem)
-    if settings.merge:
+    scheme: Scheme = fastest_hierarchical(problem, final=not settings.refine)
+    if settings.merge and not shape_of(problem.fusion._at(1.0)).convex:
         scheme = Merging(scheme, settings.merge)
     if problem.d * problem.q == 1:
         return Solver(scheme, tol=1e-3 if settings.refine else None)
@@ -108,6 +110,11 @@ def scores_along(path: Path, by_count: dict[int, float]) -> np.ndarray:
     return np.array([by_count.get(count, np.inf) for count in counts])
 
 
+def takes_all_pairs(n: int, width: int, settings: Settings) -> bool:
+    """Whether all pairs of n rows, with `width` coefficients each, are cheap enough."""
+    return n <= _ALL_PAIRS_UP_TO or (width == 1 and settings.device.type == "cpu")
+
+
 def _graph(table: Table, settings: Settings, start: State) -> graphs.Graph | None:
     points, given = start.theta.flatten(1).numpy(force=True), settings.graph
     if isinstance(given, graphs.Complete):
@@ -117,13 +124,13 @@ def _graph(table: Table, settings: Settings, start: State) -> graphs.Graph | Non
         return graphs.from_edges(table.n, edges, given.weights.detach().cpu().double())
     if given is not None:
         return given(points)
-    if table.n <= _ALL_PAIRS_UP_TO or (points.shape[1] == 1 and settings.device.type == "cpu"):
+    affordable = takes_all_pairs(table.n, points.shape[1], settings)
+    if settings.route == "all pairs" or (affordable and settings.route != "neighbours"):
         return None
-    return graphs.knn(points, _NEIGHBOURS, connected=True)
+    return graphs.knn(points, min(NEIGHBOURS, table.n - 1), connected=True)
 
 
-def _on_cpu(solution: Solution, back: torch.Tensor) -> Solution:
-    theta, labels = solution.theta.cpu(), solution.labels.cpu()
-    levels = theta.new_empty(solution.n_groups, *theta.shape[1:]).index_copy_(0, labels, theta)
-    theta = (levels @ back)[labels]  # a product on all rows might round equal ones differently
-    return replace(solution, theta=theta, beta=solution.beta.cpu() @ back, labels=labels)
+def on_cpu(solution: Solution) -> Solution:
+    """The solution, wherever it was found."""
+    tensors = {name: getattr(solution, name).cpu() for name in ("theta", "beta", "labels")}
+    return replace(solution, **tensors)

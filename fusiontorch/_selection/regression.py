@@ -10,6 +10,7 @@ from fusiontorch._selection import features, two_penalties, unrefined
 from fusiontorch._selection.contracts import Selection, Settings
 from fusiontorch._selection.fit import Fit
 from fusiontorch._selection.quantiles import quantile_fit
+from fusiontorch._selection.routes import on_stand_ins, routed
 from fusiontorch._selection.scalar import route as scalar_route
 from fusiontorch._selection.table import Rows, Table, Units
 from fusiontorch._selection.vector import route as vector_route
@@ -21,16 +22,17 @@ def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -
     """Fit the rows that have weight, and label them all."""
     used, p = rows.weight > 0, rows.x.shape[1]
     counted, columns = rows.only(used), np.arange(p)
+    settings = routed(counted, settings)
     if not settings.select_features or not p:
         table = Table.of(counted)
         chosen = _select(table, settings, rng)
     elif settings.published:
         screened = counted._replace(x=counted.x[:, features.screen(counted)])
         table = Table.of(counted, partial(Units.of, y_scale=Units.of(screened).y_scale))
-        chosen = two_penalties.select(table, settings)
+        chosen = on_stand_ins(table, settings, rng, two_penalties.select)
     else:
         table, chosen, columns = _select_with_columns(counted, settings, rng)
-    fit = Fit.of(table, chosen, columns, p)
+    fit = Fit.of(table, chosen, columns, p, settings.route)
     if isinstance(settings.loss, losses.Quantile) and settings.refine:
         fit = _at_quantile(fit, table, settings.loss.tau.item())
     return fit.extended(rows, used)
@@ -38,14 +40,19 @@ def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -
 
 def _select(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
     scalar = table.rows.y.shape[1] == table.rows.z.shape[1] == 1
-    if settings.published:  # Chen starts each λ afresh
-        path = unrefined.published_path(table, settings, warm=scalar)
-        return unrefined.best_by_mbic(table, settings, path)
-    refined = (scalar_route if scalar else vector_route).select(table, settings, rng)
+    refine = (scalar_route if scalar else vector_route).select
+
+    def from_path(table: Table, settings: Settings) -> Selection:
+        if settings.published:  # Chen starts each λ afresh
+            path = unrefined.published_path(table, settings, warm=scalar)
+            return unrefined.best_by_mbic(table, settings, path)
+        refined = refine(table, settings, rng)
+        solution = unrefined.closest_to(table, settings, refined)
+        return unrefined.as_selection(table, solution, refined.path, refined.scores)
+
     if settings.refine:
-        return refined
-    solution = unrefined.closest_to(table, settings, refined)
-    return unrefined.as_selection(table, solution, refined.path, refined.scores)
+        return refine(table, settings, rng)
+    return on_stand_ins(table, settings, rng, from_path)
 
 
 def _select_with_columns(

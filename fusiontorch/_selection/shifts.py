@@ -114,7 +114,9 @@ def _published(rows: Rows, default: Fit, rng: np.random.RandomState) -> Shifted:
     labels = _nearest(y - x @ beta, centres)
     model = unrefined.around(table, labels, centres[:, None], beta)
     chosen = Selection(model, labels, Path([]), default.scores)
-    fit = Fit.of(table, chosen, default.columns, len(default.beta)).extended(rows, used)
+    fit = Fit.of(table, chosen, default.columns, len(default.beta), default.route).extended(
+        rows, used
+    )
     all_shifts = np.zeros_like(rows.y)
     all_shifts[used] = shifts[table.position] * table.units.y_scale
     return Shifted(replace(fit, path=default.path), all_shifts, lam)

@@ -1,10 +1,23 @@
-"""Dividing many rows into like blocks, and letting a few rows stand for the rest (Liu, 2.6.2)."""
+"""Dividing many rows into like blocks, and letting a few rows stand for the rest.
+
+HSA's stratified sampling (Liu, 2021, section 2.6.2) and divide and conquer (Zhang, Wang and Zhu,
+2019, remark 1) are both made of these steps.
+"""
+
+from collections.abc import Callable, Iterable
 
 import numpy as np
+from joblib import Parallel, delayed
+from scipy.spatial import KDTree
+from sklearn.metrics import pairwise_distances_argmin
 
 from fusiontorch._selection.joint import k_means
+from fusiontorch._selection.table import Rows
+from fusiontorch._threads import limited_threads
 
 _STRATA = 10
+_TREE_UP_TO = 8  # columns
+_QUERIES = 100_000  # at a time, so that Ctrl-C is seen
 
 
 def blocks(
@@ -16,8 +29,25 @@ def blocks(
         strata[classes == name] = k * _STRATA + k_means(
             points[classes == name], _STRATA, rng, n_init=1
         )
-    dealt = np.lexsort([rng.permutation(len(points)), strata])
+    dealt = np.argsort(strata * len(points) + rng.permutation(len(points)))
     return [np.sort(dealt[block::count]) for block in range(count)]
+
+
+def states_within(
+    blocks: list[np.ndarray],
+    parts: Iterable[Rows],
+    partition: Callable[[Rows], np.ndarray],
+    n_jobs: int | None,
+) -> np.ndarray:
+    """Each row's group within its block; no two blocks share a number.
+
+    `parts` has the rows of each block, which may be followed by some others.
+    """
+    found = Parallel(n_jobs)(delayed(_on_few_threads)(partition, part) for part in parts)
+    states, used = np.empty(sum(map(len, blocks)), np.int64), 0
+    for block, labels in zip(blocks, found, strict=True):
+        states[block], used = used + labels[: len(block)], used + labels.max() + 1
+    return states
 
 
 def representatives(
@@ -25,11 +55,34 @@ def representatives(
 ) -> np.ndarray:
     """For each row, the row that stands for it: about `total` in all, and some for every state."""
     owners = np.empty(len(points), np.int64)
-    for state in np.unique(states):
-        rows = np.flatnonzero(states == state)
-        clusters = k_means(points[rows], max(1, total * len(rows) // len(points)), rng, n_init=1)
-        for cluster in np.unique(clusters):
-            members = rows[clusters == cluster]
+    for rows in members_of(states):
+        count = total * len(rows) // len(points)
+        clusters = k_means(points[rows], count, rng, n_init=1) if count > 1 else 0 * rows
+        for members in (rows[cluster] for cluster in members_of(clusters)):
             gaps = np.square(points[members] - points[members].mean(0)).sum(1)
             owners[members] = members[gaps.argmin()]
     return owners
+
+
+def nearest(points: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """For each of the points, the position in `sample` of the nearest of those rows."""
+    found, known = np.empty(len(points), np.int64), points[sample]
+    tree = KDTree(known) if points.shape[1] <= _TREE_UP_TO else None
+    for first in range(0, len(points), _QUERIES):
+        some = points[first : first + _QUERIES]
+        found[first : first + _QUERIES] = (
+            pairwise_distances_argmin(some, known) if tree is None else tree.query(some)[1]
+        )
+    found[sample] = np.arange(len(sample))  # whatever the ties
+    return found
+
+
+def members_of(labels: np.ndarray) -> list[np.ndarray]:
+    """The rows that have each label."""
+    order = labels.argsort(kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _on_few_threads(partition: Callable[[Rows], np.ndarray], part: Rows) -> np.ndarray:
+    with limited_threads():
+        return partition(part)

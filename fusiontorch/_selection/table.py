@@ -1,5 +1,6 @@
 """The data in a canonical form, so that nothing downstream depends on units or row order."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fusiontorch._problem import Problem
+from fusiontorch._selection.spanning import Span
 from fusiontorch.splitting import unfused
 
 SMALLEST_GROUP = 3
@@ -16,6 +18,7 @@ _MAD_TO_SD = 1.4826
 _GRID = 2.0**-30  # rounding to it removes the last-digit noise that a change of units leaves
 _SMALLEST_SCALE = 1e-6
 _FEW_VALUES = 10
+_POOLED_ROWS = 50_000  # are plenty to set the units
 _FAR = 10.0  # robust standard deviations
 
 
@@ -77,11 +80,14 @@ class Units:
         if y_scale is not None:
             return replace(units, y_scale=y_scale, keeps_y=False)
         standard = ((np.column_stack([rows.z, rows.x]) - units.centre) / units.scale)[:, 1:]
-        for j, column in enumerate((rows.y - middle).T):
+        some = np.arange(0, len(standard), math.ceil(len(standard) / _POOLED_ROWS))
+        if len(some) < len(standard):
+            some = Span(standard).completed(some)
+        for j, column in enumerate((rows.y[some] - middle).T):
             if 0.5 < np.mean(column == 0) < 1:  # the robust fit is flat, and exact for most rows
                 spreads.append(np.median(np.abs(column[column != 0])))
                 continue
-            fit = unfused(Problem(column, standard, sample_weight=rows.weight))
+            fit = unfused(Problem(column, standard[some], sample_weight=rows.weight[some]))
             residual = fit.theta.numpy().ravel()
             level = np.median(residual)
             spread = _MAD_TO_SD * np.median(np.abs(residual - level))
@@ -128,10 +134,12 @@ class Table:
     @classmethod
     def of(cls, rows: Rows, units_of: Callable[[Rows], Units] = Units.of) -> Self:
         """Standardise rows whose weights are positive."""
-        order = np.lexsort([rows.weight, *rows.structure.T, *rows.covariates.T, *rows.y.T[::-1]])
-        rows = rows.only(order)
-        weight = rows.weight / rows.weight.max()
-        rows = rows._replace(weight=weight * weight.sum() / (weight @ weight))
+        order = rows.y[:, 0].argsort()
+        if not np.diff(rows.y[order, 0]).all():
+            order = np.lexsort(
+                [rows.weight, *rows.structure.T, *rows.covariates.T, *rows.y.T[::-1]]
+            )
+        rows = _with_effective_weights(rows.only(order))
         units = units_of(rows)
         steps = _rounded(_recording_steps(rows.y) / units.y_scale)
         return cls(units.standardise(rows), units, np.argsort(order), steps)
@@ -146,6 +154,10 @@ class Table:
         """The narrowest noise that each response's precision can show."""
         return np.maximum(_SMALLEST_SCALE, 0.5 * self.steps)
 
+    def part(self, rows: Rows) -> Self:
+        """The table of some of its rows."""
+        return replace(self, rows=_with_effective_weights(rows))
+
     def without_strays(self) -> Self:
         """Without the rows that are far from the rest and from each other.
 
@@ -154,7 +166,8 @@ class Table:
         y, keep = self.rows.y, np.ones(self.n, dtype=bool)
         far = np.abs(y).max(1) >= _FAR
         if far.any():
-            gaps = KDTree(y).query(y[far], [SMALLEST_GROUP], p=np.inf)[0][:, 0]
+            outer = np.abs(y).max(1) >= 0.75 * _FAR  # no other row can be near enough
+            gaps = KDTree(y[outer]).query(y[far], [SMALLEST_GROUP], p=np.inf)[0][:, 0]
             keep[far] = gaps <= 0.25 * np.abs(y[far]).max(1)
         return self._only(keep)
 
@@ -170,6 +183,11 @@ class Table:
         if keep.all() or keep.sum() < len(self.units.scale) + 2:
             return self
         return replace(self, rows=self.rows.only(keep))
+
+
+def _with_effective_weights(rows: Rows) -> Rows:
+    weight = rows.weight / rows.weight.max()
+    return rows._replace(weight=weight * weight.sum() / (weight @ weight))
 
 
 def _moments(columns: np.ndarray) -> np.ndarray:

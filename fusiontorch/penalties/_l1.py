@@ -1,7 +1,7 @@
 from fusiontorch.penalties._base import Penalty, Piece
 
 
-class L1(Penalty):
+class L1(Penalty, _plain_arithmetic=True):
     """λ·t: convex, so the solution is unique, but it also shrinks the gaps between groups.
 
     Example:

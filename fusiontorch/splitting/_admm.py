@@ -11,7 +11,7 @@ from fusiontorch._problem import Problem
 from fusiontorch.splitting._admm_plan import Plan, Variables
 from fusiontorch.splitting._admm_steps import Outcome, Steps, steps_for
 from fusiontorch.splitting._anderson import Anderson
-from fusiontorch.splitting._base import Progress, Scheme, State, worst
+from fusiontorch.splitting._base import Progress, Scheme, State, affordable, worst
 from fusiontorch.splitting._edges import require_edge_arrays
 
 _PRIMAL_BIAS = 5.0  # convergence is quickest with the constraints this far ahead of the forces
@@ -89,7 +89,8 @@ class ADMM(Scheme):
 
     def run(self, problem: Problem, state: State, max_iter: int, tol: float) -> Progress:
         memory: _Memory = state.memory
-        flat, count = memory.variables.flat, min(max_iter, self.check_every)
+        flat = memory.variables.flat
+        count = affordable(min(max_iter, self.check_every), 2 * len(flat))
         origin = flat.clone() if self.rho is None and Anderson.affordable(len(flat)) else None
         state = self._iterate(state, count)
         primal, dual, residual = _residuals(memory)

@@ -1,4 +1,4 @@
-"""The scheme of the estimators' vector paths, whose cost follows the groups that are left."""
+"""Concave fusion at a cost that follows the groups that are left."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from fusiontorch._kernels import agglomerate, fused_labels
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
-from fusiontorch.splitting._base import Progress, Scheme, State
+from fusiontorch.splitting._base import Progress, Scheme, State, affordable
 
 # Of the problem's scale.
 _CLOSEST = 1e-4  # nodes this near fuse: three or more can collapse at once, and no pair sees it
@@ -31,8 +31,16 @@ class Agglomeration(Scheme):
     """Contracts fused rows into one node, and never splits a node again.
 
     A solution is stationary among those that keep the groups of its start, so a warm path is a
-    hierarchy. A kink in the loss is rounded off over 1e-4 of the problem's scale. The covariates
-    should be standardised.
+    hierarchy, and says that it is `approximate`. All pairs need no edge arrays. A kink in the loss
+    is rounded off over 1e-4 of the problem's scale. The covariates should be standardised. Other
+    losses enter through ``IRLS(Agglomeration())``.
+
+    Example:
+        >>> import fusiontorch as ft
+        >>> problem = ft.Problem([[0.0, 0.0], [0.1, 0.1], [5.0, 5.0]], loss=ft.losses.Huber())
+        >>> solution = ft.Solver(Agglomeration()).solve(problem)
+        >>> solution.labels, solution.approximate
+        (tensor([0, 0, 1]), True)
     """
 
     check_every = 2000
@@ -74,17 +82,27 @@ class Agglomeration(Scheme):
             memory.beta,
             memory.table,
             _CLOSEST * scale.theta,
-            min(max_iter, self.check_every),
+            affordable(min(max_iter, self.check_every), _cost(problem, nodes)),
             tol * unit,
         )
         theta = torch.from_numpy(nodes.theta[nodes.of_row]).view(state.theta.shape)
         after = State(theta, torch.tensor(memory.beta), None, scale, memory, exact=True)
         return Progress(after, max(1, count), unbalanced / unit + 0 * memory.objective)
 
+    def _is_approximate(self) -> bool:
+        return True
+
     def _conclude(self, problem: Problem, state: State) -> tuple[Tensor, float]:
         memory: _Memory = state.memory
         _, firsts = np.unique(memory.nodes.of_row, return_index=True)
         return torch.from_numpy(firsts.argsort().argsort()[memory.nodes.of_row]), memory.objective
+
+
+def _cost(problem: Problem, nodes: agglomerate.Nodes) -> int:
+    """About how many nanoseconds an iteration takes."""
+    count, terms = int(nodes.used[0]), problem.d + problem.p
+    edges = count * count // 2 if nodes.link else int(nodes.starts[count])
+    return edges * (10 + 2 * problem.d * problem.q) + problem.n * (30 + terms * (terms + problem.q))
 
 
 def _rows(problem: Problem, state: State) -> agglomerate.Rows:

@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from fusiontorch._problem import Problem
 
+_NANOSECONDS_PER_CALL = 500_000_000
+
 
 class Scale(NamedTuple):
     """Typical magnitudes in a problem. Residuals are divided by them, and so have no units."""
@@ -102,9 +104,21 @@ class Scheme(nn.Module):
         """The labels and objective of an exact state, if the scheme has a shortcut to them."""
         return None
 
+    def _is_approximate(self) -> bool:
+        """Whether it can converge to a point that is not stationary for the whole problem."""
+        return any(part._is_approximate() for part in self.children() if isinstance(part, Scheme))
+
     def __str__(self) -> str:
         arguments = filter(None, [*map(str, self.children()), self.extra_repr()])
         return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def affordable(count: int, cost: int) -> int:
+    """How many of `count` iterations, of about `cost` nanoseconds each, one compiled call may run.
+
+    Python cannot see Ctrl-C until the call returns. A clock would make results irreproducible.
+    """
+    return max(1, min(count, _NANOSECONDS_PER_CALL // max(cost, 1)))
 
 
 def snapshot(state: State) -> State:

@@ -13,7 +13,7 @@ from fusiontorch._operator import shares
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
-from fusiontorch.splitting._base import Progress, Scheme, State, worst
+from fusiontorch.splitting._base import Progress, Scheme, State, affordable, worst
 
 _STEPS_PER_MULTIPLIER = 500
 
@@ -139,7 +139,7 @@ class Sorted(Scheme):
             data.low,
             data.high,
             memory.table,
-            steps,
+            affordable(steps, problem.n * (40 + 2 * problem.p)),
             tol * scale.force,
         )
         residual = unbalanced / scale.force

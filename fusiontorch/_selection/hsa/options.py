@@ -24,6 +24,7 @@ class Options:
     max_rows: int
     device: torch.device
     thresholds: bool = False  # whether the structure must decide the groups, by linear boundaries
+    n_jobs: int | None = None
 
     @property
     def family(self) -> Family:

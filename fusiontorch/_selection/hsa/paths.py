@@ -1,7 +1,6 @@
 """HSA's weighted paths, and the search along one for a number of groups."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,12 +12,13 @@ from fusiontorch._problem import Problem
 from fusiontorch._selection import linkage
 from fusiontorch._selection.hsa.options import Options
 from fusiontorch._selection.hsa.weights import pilot, weighted_graph
+from fusiontorch._selection.paths import on_cpu
 from fusiontorch._selection.table import Rows
 from fusiontorch._solution import Solution
 from fusiontorch._solver import Solver
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import LLA, Continuation, ProximalGradient
-from fusiontorch.splitting._choice import fastest, fastest_hierarchical
+from fusiontorch.splitting._choice import fastest_hierarchical
 
 _LAMS, _BISECTIONS = 12, 6
 
@@ -30,10 +30,11 @@ def weighted_path(rows: Rows, options: Options) -> Path:
     weights had a say.
     """
     problem = _problem(rows, options)
-    solver = _solver(problem, options)
+    stays_convex = shape_of(options.penalty._at(1.0)).convex
+    solver = _solver(problem, options, final=stays_convex and not options.refine)
     convex = list(solver.path(problem, n_lams=_LAMS))
-    if shape_of(options.penalty._at(1.0)).convex:
-        return Path(map(_on_cpu, _with_count(solver, problem, convex, options.n_groups or 2)))
+    if stays_convex:
+        return Path(map(on_cpu, _with_count(solver, problem, convex, options.n_groups or 2)))
     enough = max(math.isqrt(problem.n), 2 * (options.n_groups or 1))
     start = next((s for s in reversed(convex) if s.n_groups >= enough), convex[0])
     problem = replaced(problem, fusion=options.penalty._at(1.0))
@@ -42,7 +43,7 @@ def weighted_path(rows: Rows, options: Options) -> Path:
     concave = list(solver.path(problem, lams, start=start))
     concave = concave[: 1 + int(np.argmin([solution.n_groups for solution in concave]))]
     concave = _with_count(solver, problem, concave, options.n_groups or 2)
-    return Path(map(_on_cpu, [*(s for s in convex if s.lam < start.lam), *concave]))
+    return Path(map(on_cpu, [*(s for s in convex if s.lam < start.lam), *concave]))
 
 
 def partition_into(path: Path, count: int) -> np.ndarray:
@@ -67,13 +68,10 @@ def _problem(rows: Rows, options: Options) -> Problem:
     return replaced(problem, common=x, varying=z)  # a block may leave a column constant
 
 
-def _solver(problem: Problem, options: Options) -> Solver:
+def _solver(problem: Problem, options: Options, final: bool = False) -> Solver:
     tol = 1e-2 if options.refine else 3e-3
     if options.scheme is None:
-        # Weighted convex paths do split, and the published estimator is their minimiser.
-        published = not options.refine and shape_of(options.penalty._at(1.0)).convex
-        scheme = fastest(problem) if published else fastest_hierarchical(problem)
-        return Solver(scheme, tol, max_iter=100_000)
+        return Solver(fastest_hierarchical(problem, final), tol, max_iter=100_000)
     iosa = ProximalGradient(options.scheme)
     choices = (iosa, LLA(iosa), Continuation(LLA(iosa)))
     shape = shape_of(problem.fusion)
@@ -93,8 +91,3 @@ def _with_count(
         at_lam = replaced(problem, fusion=problem.fusion._at(lam))
         path.insert(after, solver.solve(at_lam, start=path[after - 1]))
     return path
-
-
-def _on_cpu(solution: Solution) -> Solution:
-    tensors = {name: getattr(solution, name).cpu() for name in ("theta", "beta", "labels")}
-    return replace(solution, **tensors)

@@ -1,14 +1,14 @@
 """From a GLM's rows to its groups: weights, paths, refinement and the refit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fusiontorch import graphs, losses, penalties
 from fusiontorch._path import Path
 from fusiontorch._selection import notes, stratified
-from fusiontorch._selection.contracts import Selection, Settings
+from fusiontorch._selection.contracts import MAX_ROWS, Selection, Settings
 from fusiontorch._selection.fit import Fit
 from fusiontorch._selection.hsa.mixture import Mixture, refine
 from fusiontorch._selection.hsa.options import Options
@@ -16,6 +16,7 @@ from fusiontorch._selection.hsa.paths import partition_into, weighted_path
 from fusiontorch._selection.hsa.refit import refitted
 from fusiontorch._selection.hsa.search import MAX_GROUPS, Search, bic
 from fusiontorch._selection.paths import partitions_on, scores_along
+from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.table import Rows, Table, Units
 from fusiontorch._selection.vector import route as vector_route
 
@@ -32,6 +33,7 @@ def find_groups(rows: Rows, options: Options, rng: np.random.RandomState) -> tup
         weights = graph.weights.numpy(force=True)[inside]
         graph = graphs.from_edges(table.n, table.position[kept[edges[inside]]], weights)
         options = replace(options, weights=graph, max_rows=table.n)
+    route = "stratified" if table.n > options.max_rows else "all pairs"
     path = _path(table.rows, options, rng)
     if options.refine or options.n_groups is None:
         chosen = _refined(table, options, path, rng)
@@ -44,7 +46,7 @@ def find_groups(rows: Rows, options: Options, rng: np.random.RandomState) -> tup
     elif len(np.unique(chosen.labels)) != count:
         remarks = notes.on_forcing(count, "cuts of the path")
         chosen = replace(_as_it_stands(table.rows, options, path, count), notes=remarks)
-    fit = Fit.of(table, chosen, np.arange(p), p).extended(rows, used)
+    fit = Fit.of(table, chosen, np.arange(p), p, route).extended(rows, used)
     return refitted(fit, rows, options.family_name)
 
 
@@ -73,37 +75,40 @@ def _path(rows: Rows, options: Options, rng: np.random.RandomState) -> Path:
     classes = rows.y[:, 0] > 0.5 if options.family_name == "logistic" else np.zeros(n)
     blocks = stratified.blocks(points, classes, -(-2 * n // options.max_rows), rng)
     if options.refine:  # one block is a fair sample, and refinement sees all the rows
-        owners = blocks[0][KDTree(points[blocks[0]]).query(points)[1]]
+        owners = blocks[0][stratified.nearest(points, blocks[0])]
     else:
         count = min(options.n_groups or _BLOCK_STATES, len(blocks[-1]))
-        states = np.empty(n, np.int64)
-        for b, block in enumerate(blocks):
-            states[block] = b * count + partition_into(
-                weighted_path(rows.only(block), options), count
-            )
+        partition = partial(_block_states, options, count)
+        states = stratified.states_within(blocks, map(rows.only, blocks), partition, options.n_jobs)
         owners = stratified.representatives(points, states, options.max_rows, rng)
     sample, owners = np.unique(owners, return_inverse=True)
-    path = weighted_path(rows.only(sample), options)
-    return Path(replace(s, theta=s.theta[owners], labels=s.labels[owners]) for s in path)
+    return weighted_path(rows.only(sample), options)._for_rows(owners, approximate=True)
+
+
+def _block_states(options: Options, count: int, rows: Rows) -> np.ndarray:
+    return partition_into(weighted_path(rows, options), count)
 
 
 def _refined(table: Table, options: Options, path: Path, rng: np.random.RandomState) -> Selection:
     rows, gaussian = table.rows, options.family_name == "gaussian"
     if gaussian and not rows.structure.shape[1]:
         return _by_valleys(table, options, path, rng)
-    search = Search(rows, options.family_name, options.thresholds)
-    found = partitions_on(path, options.n_groups or MAX_GROUPS)
+    few = Subset.sampled(table, max(MAX_ROWS, options.max_rows), rng)
+    search = Search(few.table.rows, options.family_name, options.thresholds)
+    seen = path._for_rows(few.rows)
+    found = partitions_on(seen, options.n_groups or MAX_GROUPS)
     best = search.run({count: members for count, (members, _) in found.items()}, options.n_groups)
     if gaussian and not best.degree and not options.thresholds:
         chosen = _by_valleys(table, options, path, rng)
         return replace(
             chosen, notes=("Note: the structure says nothing about the groups.", *chosen.notes)
         )
-    precise = best if options.thresholds else refine(rows, best, max_iter=500, tol=1e-4)
+    tol = 1e-4 if few.table is table else 1e-7 * table.n
+    precise = best if options.thresholds else refine(rows, best, max_iter=500, tol=tol)
     if len(np.unique(precise.memberships(rows).argmax(1))) == best.n_groups:
         best = precise
     best = best.ordered()
-    scores = scores_along(path, {count: bic(rows, found) for count, found in search.best.items()})
+    scores = scores_along(seen, {k: bic(search.rows, found) for k, found in search.best.items()})
     return Selection(best, best.memberships(rows).argmax(1), path, scores)
 
 

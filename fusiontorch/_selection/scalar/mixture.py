@@ -11,9 +11,11 @@ from scipy import special
 from fusiontorch._kernels.mixture import Model, log_likelihood
 from fusiontorch._kernels.mixture_fit import maximise
 from fusiontorch._selection.scalar.sample import Sample
+from fusiontorch.splitting._base import affordable
 
 _MIN_TAIL, _MAX_TAIL = 0.005, 1.0  # 1/ν: from all but normal to Cauchy
 _MAX_SKEW = 2.0  # the two sides' scales differ by at most e⁴
+_MANY_ROWS = 5000
 _MAX_SPREAD = 1.5  # so that no group can collapse onto a few rows
 
 # Weak priors. They keep estimates finite when x separates the groups, and stop small samples
@@ -93,6 +95,11 @@ class Mixture:
     def n_groups(self) -> int:
         """The number of components."""
         return len(self.parameters.centres)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has none of the optional parameters."""
+        return not (self.own_spreads or self.skewed or self.gating or self.spreading)
 
     @property
     def scales(self) -> np.ndarray:
@@ -188,6 +195,13 @@ def refine(sample: Sample, mixture: Mixture, precise: bool = False) -> Mixture:
     flat = mixture.parameters.flat().clip(low, high)
     damping = natural_units(mixture) ** -2 * (1e-3 if precise else 0.3)
     tol, max_iter = (1e-10, 2000) if precise else (2e-3, 100)
-    value, promise = maximise(model, flat, low, high, damping, tol, max_iter)
+    if sample.n > _MANY_ROWS:  # the criterion's differences grow with n, and so does rounding
+        tol = max(tol * sample.n / _MANY_ROWS, 1e-11 * sample.n)
+    at_once = affordable(max_iter, 100 * sample.n * mixture.n_groups)
+    value = -math.inf
+    for _ in range(max_iter // at_once):
+        previous, (value, promise) = value, maximise(model, flat, low, high, damping, tol, at_once)
+        if not promise > tol or not value > previous:
+            break
     parameters = mixture.parameters.like(flat)
     return replace(mixture, parameters=parameters, log_likelihood=value, converged=promise < 1e-3)

@@ -9,6 +9,7 @@ from fusiontorch._selection import notes
 from fusiontorch._selection.contracts import Selection, Settings
 from fusiontorch._selection.mbic import model_mbic
 from fusiontorch._selection.paths import run_path, scores_along
+from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.scalar import inference, search
 from fusiontorch._selection.scalar.mixture import Mixture, refine
 from fusiontorch._selection.scalar.model import Intercepts
@@ -17,12 +18,20 @@ from fusiontorch._selection.scalar.seeds import nearest_centres
 from fusiontorch._selection.scalar.starts import starting_slopes
 from fusiontorch._selection.table import Table
 
+_SECOND_LOOK = 8  # times as many rows as the paths saw
+
 
 def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
     """Find the subgroups."""
-    sample, tidy = Sample.of(table), table.for_search()
-    paths = [run_path(table, settings, slopes[:, None]) for slopes in starting_slopes(sample, rng)]
+    few = Subset.of(table, settings, rng)
+    sample, tidy = Sample.of(few.table), few.table.for_search()
+    paths = [run_path(few.table, settings, b[:, None]) for b in starting_slopes(sample, rng)]
     candidates = search.refined_candidates(sample, Sample.of(tidy), paths, settings.n_groups)
+    if few.table is not table:
+        more = Subset.sampled(table, _SECOND_LOOK * few.table.n, rng).table
+        leaders = search.leaders(Sample.of(tidy), candidates, settings.n_groups)
+        sample, tidy = Sample.of(more), more.for_search()
+        candidates = search.second_look(Sample.of(tidy), leaders, settings.n_groups)
 
     def score(candidate: search.Candidate) -> float:
         if settings.criterion == "mixture":
@@ -31,7 +40,7 @@ def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Sele
 
     filled = sorted(filter(_has_distinct_groups, candidates), key=score)
     if not filled:
-        return _forced(table, settings, candidates[0])
+        return few.for_all(_forced(table, settings, candidates[0]))
     best, remarks = filled[0], ()
     if settings.criterion == "mixture" and not settings.n_groups:
         best, remarks = search.choose(Sample.of(tidy), candidates)  # type: ignore[assignment]
@@ -39,7 +48,7 @@ def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Sele
         best = next(c for c in filled if c.n_groups == 1 and not c.mixture.skewed)
     scores = scores_along(best.path, {c.n_groups: score(c) for c in reversed(filled)})
     chosen = _refined(table, best, scores, rng)
-    return replace(chosen, notes=(*chosen.notes, *remarks))
+    return few.for_all(replace(chosen, notes=(*chosen.notes, *remarks)))
 
 
 def _refined(

@@ -57,6 +57,28 @@ def refined_candidates(
         if n_groups is not None:
             slopes = path[0].beta.numpy().ravel()
             pool.add([seeds.evenly_spread(sample, slopes, n_groups)], path)
+    return _completed(pool, most, n_groups)
+
+
+def leaders(sample: Sample, candidates: list[Candidate], n_groups: int | None) -> list[Candidate]:
+    """One group, the best candidate, and the one that is chosen, each without its options."""
+    chosen = candidates[0] if n_groups else choose(sample, candidates)[0]
+    plain = [c for c in candidates if c.mixture.is_plain]
+    counts = dict.fromkeys([n_groups or 1, candidates[0].n_groups, chosen.n_groups])
+    return [*(c for k in counts for c in [c for c in plain if c.n_groups == k][:1]), chosen]
+
+
+def second_look(sample: Sample, leaders: list[Candidate], n_groups: int | None) -> list[Candidate]:
+    """The candidates that grow from `leaders` on more rows, where fainter groups can show."""
+    pool = _Pool(sample)
+    for leader in leaders:
+        pool.add([leader.mixture], leader.path)
+    return _completed(pool, n_groups or _most_groups(sample), n_groups)
+
+
+def _completed(pool: "_Pool", most: int, n_groups: int | None) -> list[Candidate]:
+    """With the leaders' neighbours, and the finalists' optional features."""
+    sample = pool.sample
     while leader := pool.next_leader():
         nearby = seeds.neighbours(sample, leader.mixture)
         pool.add((seed for seed in nearby if seed.n_groups <= most), leader.path)

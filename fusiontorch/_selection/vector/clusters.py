@@ -8,6 +8,7 @@ from fusiontorch._selection import notes
 from fusiontorch._selection.contracts import Selection, Settings
 from fusiontorch._selection.mbic import model_mbic
 from fusiontorch._selection.paths import scores_along
+from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.table import Rows, Table
 from fusiontorch._selection.vector import route
 from fusiontorch._selection.vector.mixture import Mixture
@@ -78,7 +79,8 @@ def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Sele
         # Many small components can chain clusters together that a few large ones tell apart.
         return next(c for c in ranked if c.distinct and c.valleys.min() >= TILED_VALLEY)
 
-    pool, best, path = route.search(table, settings, rng, choose)
+    few = Subset.of(table, settings, rng)
+    pool, best, path = route.search(few.table, settings, rng, choose)
     ranked = sorted(pool.ranked(), key=score)
     scores = scores_along(path, {c.n_groups: score(c) for c in reversed(ranked)})
     owners = np.arange(best.n_groups) if by_mbic or best.n_groups == wanted else _owners(best)
@@ -91,8 +93,9 @@ def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Sele
     model = replace(model, owners=model.theta[:, 0, 0].argsort().argsort()[owners])
     labels = model.memberships(table.rows).argmax(1)
     if wanted not in (None, len(np.unique(labels))):
-        return route.forced(table, settings, best.mixture, path, scores)
-    return Selection(model, labels, path, scores, None, remarks, model.mixture.converged)
+        return few.for_all(route.forced(table, settings, best.mixture, path, scores))
+    converged = model.mixture.converged
+    return few.for_all(Selection(model, labels, path, scores, None, remarks, converged))
 
 
 def _owners(candidate: Candidate) -> np.ndarray:

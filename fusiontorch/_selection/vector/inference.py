@@ -13,12 +13,13 @@ _FIELDS = ("theta", "beta", "scatter", "volumes", "gate")
 _NUDGE = 1e-5
 
 
-def covariance(table: Table, mixture: Mixture) -> np.ndarray:
+def covariance(table: Table, mixture: Mixture, sample: Table) -> np.ndarray:
     """That of Θ and then B, flattened, allowing for the unknown memberships.
 
     The slower EM converges along a direction, the more of the information there is missing. So
     the covariance with known groups is inflated by (I − J)⁻¹, where J is the Jacobian of one EM
-    step. The tail is held fixed: by symmetry it says little about a location.
+    step, for which a `sample` of the table is enough. The tail is held fixed: by symmetry it says
+    little about a location.
     """
     rows, (count, d, q) = table.rows, mixture.theta.shape
     expected = mixture.expect(rows)
@@ -33,8 +34,8 @@ def covariance(table: Table, mixture: Mixture) -> np.ndarray:
     flat, spread = _flatten(mixture), math.sqrt(np.linalg.eigvalsh(scatter).min())
     powers = np.repeat([1, 1, 2, 0, 0], [getattr(mixture, name).size for name in _FIELDS])
     units = spread**powers
-    base = _em_step(table, mixture, flat)
-    steps = (_em_step(table, mixture, flat + nudge) for nudge in np.diag(_NUDGE * units))
+    base = _em_step(sample, mixture, flat)
+    steps = (_em_step(sample, mixture, flat + nudge) for nudge in np.diag(_NUDGE * units))
     jacobian = np.column_stack([(step - base) / units / _NUDGE for step in steps])
     inflation = np.linalg.pinv(np.eye(len(flat)) - jacobian)[: len(known), : len(known)]
     values, vectors = np.linalg.eigh((inflation @ known + known @ inflation.T) / 2)

@@ -7,9 +7,10 @@ from sklearn.cluster import KMeans
 
 from fusiontorch._path import Path
 from fusiontorch._selection import notes
-from fusiontorch._selection.contracts import Selection, Settings
+from fusiontorch._selection.contracts import MAX_ROWS, Selection, Settings
 from fusiontorch._selection.mbic import model_mbic
 from fusiontorch._selection.paths import run_path, scores_along
+from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.table import Table
 from fusiontorch._selection.vector import inference
 from fusiontorch._selection.vector.mixture import Form, Mixture, refine
@@ -37,12 +38,14 @@ def select(
             return of_size(ranked, settings.n_groups)
         return next(c for c in ranked if settings.criterion == "mbic" or c.distinct)
 
-    pool, best, path = search(table, settings, rng, choose, given)
-    path = given or path
+    few = Subset.of(table, settings, rng)
+    seeding = given if given is None or few.table is table else given._for_rows(few.rows)
+    pool, best, path = search(few.table, settings, rng, choose, seeding)
+    path, report = (path, few.for_all) if given is None else (given, lambda chosen: chosen)
     ranked, remarks = sorted(pool.ranked(), key=score), tuple[str, ...]()
     scores = scores_along(path, {c.n_groups: score(c) for c in reversed(ranked)})
     if settings.n_groups not in (None, best.n_groups):
-        return forced(table, settings, best.mixture, path, scores)
+        return report(forced(table, settings, best.mixture, path, scores))
     if settings.criterion == "mixture" and not settings.n_groups:
         single = next(c for c in ranked if c.n_groups == 1)
         remarks = notes.on_choice(best, single, ranked[0])
@@ -51,12 +54,12 @@ def select(
 
     core = table.without_strays()
     mixture = polished(table, _without_borrowed_rows(core, best.mixture)).ordered()
-    covariance = inference.covariance(core, mixture)
+    covariance = inference.covariance(core, mixture, few.table.without_strays())
     if settings.penalty.grouping == "component":
         mixture, covariance = inference.tie_components(mixture, covariance, core.rows.weight.sum())
     labels = mixture.memberships(table.rows).argmax(1)
     remarks = (*notes.on_strays(table.n - core.n), *remarks)
-    return Selection(mixture, labels, path, scores, covariance, remarks, mixture.converged)
+    return report(Selection(mixture, labels, path, scores, covariance, remarks, mixture.converged))
 
 
 def search(
@@ -101,7 +104,8 @@ def of_size(ranked: list[Candidate], count: int) -> Candidate:
 
 def polished(table: Table, mixture: Mixture) -> Mixture:
     """The maximum to its last digits, on the rows as they were given; unless it loses a group."""
-    precise = refine(table.without_strays(), mixture, max_iter=3000, tol=1e-7)
+    tol = 1e-7 if table.n <= MAX_ROWS else 1e-7 * table.n  # each step then costs too much
+    precise = refine(table.without_strays(), mixture, max_iter=3000, tol=tol)
     kept = len(np.unique(precise.memberships(table.rows).argmax(1))) == mixture.n_groups
     return precise if kept else mixture
 

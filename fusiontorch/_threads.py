@@ -1,0 +1,40 @@
+"""Keeping the libraries' thread pools within ``torch.get_num_threads()``."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+_pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit
+
+
+class _SharedLimit:
+    """BLAS has one setting for the process, so the last caller to leave must restore it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.undo.enter_context(_pools().select(user_api="blas").limit(limits=1))
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.undo.close()
+
+
+_one_blas_thread = _SharedLimit()
+
+
+@contextmanager
+def limited_threads() -> Iterator[None]:
+    """One thread for BLAS, whose matrices are narrow, and torch's number for scikit-learn."""
+    with _one_blas_thread, _pools().select(user_api="openmp").limit(limits=torch.get_num_threads()):
+        yield
