@@ -1,12 +1,20 @@
 """Timing, and printing results as Markdown."""
 
 import platform
+import re
+import shutil
 import statistics
+import subprocess
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
+from typing import TypeVar
 
 import torch
+
+Result = TypeVar("Result")
 
 
 def median_seconds(*tasks: Callable[[], object], repeats: int) -> list[float]:
@@ -44,3 +52,24 @@ def print_machine() -> None:
     names = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
     processor = next(names, platform.processor())
     print(f"{processor}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
+
+
+def in_new_process(task: Callable[..., Result], *arguments: object) -> tuple[Result, float]:
+    """The result of a task, and the peak gigabytes of a process that does nothing else."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_with_peak, task, *arguments).result()
+
+
+def _with_peak(task: Callable[..., Result], *arguments: object) -> tuple[Result, float]:
+    result = task(*arguments)
+    # Linux alone; `getrusage` would include the parent's peak.
+    peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return result, int(peak[1]) * 1024 / 1e9
+
+
+def r_has(package: str) -> bool:
+    """Whether R is installed, and can load the package."""
+    if not shutil.which("Rscript"):
+        return False
+    command = ["Rscript", "-e", f"library({package})"]
+    return not subprocess.run(command, capture_output=True).returncode

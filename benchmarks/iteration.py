@@ -65,7 +65,12 @@ def measure(q: int) -> list[str]:
     ]
 
 
-if __name__ == "__main__":
-    print_machine()
+def main() -> None:
+    """Print the table."""
     header = ["q", "fusiontorch", "Eager torch", "Speed-up (≥ 30)", "Bare pass", "Passes (≤ 4)"]
     print_table(header, [measure(q) for q in (1, 3)])
+
+
+if __name__ == "__main__":
+    print_machine()
+    main()

@@ -63,6 +63,11 @@ def main() -> None:
     print_table([*header, "Target, 8 to 20", "Target, default"], list(map(ranking_row, scenarios)))
     header = ["Columns", "k 10, α 1%", "k 10, α 5%", "k 5 to 20, α 1%", "k 5 to 20, α 5%"]
     print_table(header, [false_alarm_row(width) for width in (2, 10)])
+    speed()
+
+
+def speed() -> None:
+    """The speed target."""
     header = ["Columns", "LoCO", "LOF(20)", "Ratio (≤ 2)", "Peak memory"]
     print_table(header, [speed_row(width) for width in (2, 5)])
 

@@ -6,14 +6,13 @@ RSAVS runs if it is installed: once on our objective, grid, start and tolerance,
 own defaults. It stops at 10 iterations for each λ either way. Both sides use one thread.
 """
 
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import median_seconds, print_machine, print_table, verdict
+from common import median_seconds, print_machine, print_table, r_has, verdict
 from sklearn.metrics import rand_score
 
 import fusiontorch as ft
@@ -44,13 +43,6 @@ write.table(cbind(seconds, fit$mu_mat), "path.txt", row.names = FALSE, col.names
 """
 
 
-def rsavs_is_installed() -> bool:
-    """Whether R can load the package."""
-    if not shutil.which("Rscript"):
-        return False
-    return not subprocess.run(["Rscript", "-e", "library(RSAVS)"], capture_output=True).returncode
-
-
 def run_rsavs(problem: ft.Problem, lams: np.ndarray, options: str) -> tuple[float, np.ndarray]:
     """The seconds that it took, and its intercepts at each λ."""
     script = SCRIPT.format(delta=DELTA, gamma=GAMMA, n_lams=N_LAMS, options=options)
@@ -74,7 +66,6 @@ def best_rand(truth: np.ndarray, thetas: np.ndarray) -> str:
 def main() -> None:
     """Time both."""
     torch.set_num_threads(1)
-    print_machine()
     data = ft.datasets.equal_groups(N, n_groups=2, random_state=0)
 
     def build() -> ft.Problem:
@@ -88,7 +79,7 @@ def main() -> None:
     (ours,) = median_seconds(lambda: ft.Solver().path(build(), lams), repeats=31)
     thetas = np.stack([solution.theta.ravel() for solution in path])
     rows = [["fusiontorch, converged", f"{ours:.3f} s", "", best_rand(data.labels, thetas)]]
-    if rsavs_is_installed():
+    if r_has("RSAVS"):
         for name, options in {"same problem": MATCHED, "its defaults": ""}.items():
             theirs, thetas = run_rsavs(build(), lams, options)
             # The target is at equal accuracy, and with its defaults RSAVS finds no groups.
@@ -103,4 +94,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    print_machine()
     main()

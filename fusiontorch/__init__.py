@@ -7,7 +7,17 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fusiontorch import datasets, graphs, losses, metrics, penalties, plots, splitting, testing
+    from fusiontorch import (
+        datasets,
+        graphs,
+        lightning,
+        losses,
+        metrics,
+        penalties,
+        plots,
+        splitting,
+        testing,
+    )
     from fusiontorch._errors import ProblemTooLargeError, UnsupportedProblemError
     from fusiontorch._estimators import (
         HSA,
@@ -44,6 +54,7 @@ __all__ = [
     "candidate_pool",
     "datasets",
     "graphs",
+    "lightning",
     "losses",
     "metrics",
     "penalties",

@@ -126,7 +126,7 @@ class Problem(nn.Module):
         beta = None if beta is None else shaped("beta", beta, self.p, self.q)
         shift = None if shift is None else shaped("shift", shift, self.n, self.q)
         fit = self.loss(self.predictor(theta, beta, shift), self.y)
-        total = self.sample_weight @ fit + self._fusion_cost(theta.flatten(1))
+        total = self.sample_weight @ fit + self.graph._sum(self._fusion_cost(theta.flatten(1)))
         for penalty, value in ((self.sparsity, beta), (self.shift, shift)):
             if penalty is not None and value is not None:
                 total = total + penalty(value).sum()

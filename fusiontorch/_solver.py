@@ -3,11 +3,13 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
+from fusiontorch._batch import batches, stacked, unstacked
 from fusiontorch._checks import as_count, as_tensor
 from fusiontorch._grid import Grid, as_lams
 from fusiontorch._operator import POSITIVE, replaced
@@ -70,7 +72,7 @@ class Solver:
     @torch.no_grad()
     def scheme_for(self, problem: Problem) -> Scheme:
         """The scheme that would run on this problem, or an error if the given one cannot."""
-        _require_problem(problem)
+        require_problem(problem)
         return self._scheme(problem)
 
     @torch.no_grad()
@@ -108,7 +110,7 @@ class Solver:
             start: as in `solve`.
             warm_start: whether each λ begins from the solution before it, or from `start`.
         """
-        _require_problem(problem)
+        require_problem(problem)
         # At λ = 0 every penalty is convex, which says nothing about the rest of the path.
         scheme, first = self._scheme(_at(problem, 1.0)), _first_state(problem, start)
         given = None if lams is None else as_lams(lams)
@@ -137,6 +139,40 @@ class Solver:
         self._warn_unless_converged([packed.groups for packed in path._packed])
         return path if given is None else path._picked(given.argsort().argsort().tolist())
 
+    @torch.no_grad()
+    def solve_many(
+        self,
+        problems: Iterable[Problem],
+        *,
+        batch_size: int | None = None,
+        n_jobs: int | None = None,
+    ) -> list[Solution]:
+        """Solve independent problems, such as replicates or bootstrap samples, each at its own λ.
+
+        Args:
+            problems: those with the same loss, penalties and widths can share a batch, which runs
+                as one problem. Their numbers of rows and their graphs may differ.
+            batch_size: the most problems in a batch. None fills a GPU with about 4,000 rows, and
+                takes one at a time on the CPU.
+            n_jobs: how many batches run at once, as in joblib, whose backend may be Dask.
+        """
+        from joblib import Parallel, delayed
+
+        given = [problems] if isinstance(problems, Problem) else list(problems)
+        for problem in given:
+            require_problem(problem)
+        size = None if batch_size is None else as_count("batch_size", batch_size)
+        starts = [unfused(problem) for problem in given]
+        groups = list(batches(given, starts, size))
+        found = Parallel(n_jobs)(
+            delayed(self._run_batch)([given[k] for k in group], [starts[k] for k in group])
+            for group in groups
+        )
+        placed = dict(zip(chain(*groups), chain(*found), strict=True))
+        solutions = [placed[k] for k in range(len(given))]
+        self._warn_unless_converged(solutions, "problems")
+        return solutions
+
     def _scheme(self, problem: Problem) -> Scheme:
         if self.scheme is None:
             return fastest(problem)
@@ -160,37 +196,25 @@ class Solver:
                 problem, state, self.max_iter - n_iter, tol
             )
             n_iter += count
-            if not math.isfinite(residual):
-                raise FloatingPointError(
-                    f"{scheme} reached a value that is not finite by iteration {n_iter}, at "
-                    f"lam={lam:g}. Rescale the data, use float64, and check that the loss and the "
-                    "penalties are finite."
-                )
             history.append(Check(lam, n_iter, residual))
+            if not math.isfinite(residual):
+                break
             stops = [callback(history[-1], state) is True for callback in self.callbacks]
             if residual <= tol or n_iter >= self.max_iter or stalled or any(stops):
                 break
-        theta, labels, objective = conclude(scheme, problem, state, max(tol, residual))
-        solution = Solution(
-            theta=theta,
-            beta=state.beta.clone(),
-            shift=None if state.shift is None else state.shift.clone(),
-            labels=labels,
-            n_groups=int(labels.max()) + 1,
-            objective=objective,
-            converged=residual <= tol,
-            n_iter=n_iter,
-            lam=lam,
-            scheme=str(scheme),
-            history=tuple(history),
-            approximate=scheme._is_approximate(),
-        )
-        return solution, state
+        return solution_at(scheme, problem, state, tuple(history), tol), state
+
+    @torch.no_grad()
+    def _run_batch(self, problems: list[Problem], starts: list[State]) -> list[Solution]:
+        if len(problems) == 1:
+            return [self._run(self._scheme(problems[0]), problems[0], starts[0])[0]]
+        problem, start = stacked(problems, starts)
+        return list(unstacked(self._run(self._scheme(problem), problem, start)[0], problems))
 
     def _tol(self, dtype: torch.dtype) -> float:
         return _DEFAULT_TOL[dtype] if self.tol is None else self.tol
 
-    def _warn_unless_converged(self, solutions: list[Solution]) -> None:
+    def _warn_unless_converged(self, solutions: list[Solution], what: str = "values of λ") -> None:
         failed = [solution for solution in solutions if not solution.converged]
         if not failed:
             return
@@ -198,7 +222,7 @@ class Solver:
 
         worst = max(failed, key=lambda solution: solution.history[-1].residual)
         dtype = worst.theta.dtype
-        share = f" for {len(failed)} of {len(solutions)} values of λ" if len(solutions) > 1 else ""
+        share = f" for {len(failed)} of {len(solutions)} {what}" if len(solutions) > 1 else ""
         cure = "Raise max_iter or tol" if worst.n_iter >= self.max_iter else "Raise tol"
         warnings.warn(
             f"{worst.scheme} did not converge{share}: at lam={worst.lam:g} it stopped after "
@@ -210,7 +234,35 @@ class Solver:
         )
 
 
-def _require_problem(problem: Problem) -> None:
+def solution_at(
+    scheme: Scheme, problem: Problem, state: State, history: tuple[Check, ...], tol: float
+) -> Solution:
+    """Read the answer off the state at the last check."""
+    lam, n_iter, residual = history[-1]
+    if not math.isfinite(residual):
+        raise FloatingPointError(
+            f"{scheme} reached a value that is not finite by iteration {n_iter}, at lam={lam:g}. "
+            "Rescale the data, use float64, and check that the loss and the penalties are finite."
+        )
+    theta, labels, objective = conclude(scheme, problem, state, max(tol, residual))
+    return Solution(
+        theta=theta,
+        beta=state.beta.clone(),
+        shift=None if state.shift is None else state.shift.clone(),
+        labels=labels,
+        n_groups=int(labels.max()) + 1,
+        objective=objective,
+        converged=residual <= tol,
+        n_iter=n_iter,
+        lam=lam,
+        scheme=str(scheme),
+        history=history,
+        approximate=scheme._is_approximate(),
+    )
+
+
+def require_problem(problem: Problem) -> None:
+    """Refuse what no scheme can run."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a fusiontorch.Problem, got {type(problem).__name__}.")
     if problem.y.dtype not in _DEFAULT_TOL:

@@ -126,11 +126,13 @@ def test_agglomeration_finds_the_oracle_fit_and_says_that_it_may_not(rng):
     assert solution.approximate
 
 
-def test_a_path_takes_far_less_than_a_theta_for_each_lam(rng):
+def test_a_path_takes_space_for_its_groups_and_not_its_rows(rng):
     points = rng.normal(size=(6000, 3))
     problem = ft.Problem(points, fusion=penalties.L1(1.0), graph=graphs.knn(points, 8))
     path = ft.Solver(Contraction(check=False), 1e-4).path(problem, np.linspace(0.5, 20, 200))
-    assert len(pickle.dumps(path)) < 0.05 * len(path) * points.nbytes
+    each_group = 3 * 8 + 2 * 4  # its Θ, and the labels of at most two atoms
+    allowed = each_group * path.n_groups.sum() + 2000 * len(path)
+    assert len(pickle.dumps(path)) < allowed < 0.1 * len(path) * points.nbytes
 
 
 def test_a_path_returns_the_solutions_that_it_was_given(rng):

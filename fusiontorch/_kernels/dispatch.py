@@ -4,6 +4,7 @@ import functools
 import importlib.util
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 
 import numba
@@ -15,6 +16,7 @@ from fusiontorch._kernels import cpu, reference
 from fusiontorch._kernels.pieces import leftover_segments
 
 _threads = threading.local()  # Numba keeps its thread count per calling thread
+_one_at_a_time = threading.Lock()
 
 
 def backend_for(tensor: Tensor) -> ModuleType:
@@ -42,8 +44,8 @@ def prox(x: Tensor, table: Tensor, step: Tensor) -> Tensor:
     if backend is not cpu:
         return backend.prox(x, table.to(x), step)
     out = torch.empty(x.shape, dtype=x.dtype, device=x.device)
-    follow_torch_threads()
-    cpu.prox(to_array(x), to_array(table.double()), to_array(step), out.numpy())
+    with thread_pool():
+        cpu.prox(to_array(x), to_array(table.double()), to_array(step), out.numpy())
     return out
 
 
@@ -89,8 +91,8 @@ class Sweep:
         values, chunks = to_array(theta), len(self.cpu_arguments[-1]) - 1
         scatters = np.zeros((chunks, *values.shape), values.dtype)
         worsts = np.empty(chunks, values.dtype)
-        follow_torch_threads()
-        cpu.sweep(values, dual.numpy(), *self.cpu_arguments, scatters, worsts)
+        with thread_pool():
+            cpu.sweep(values, dual.numpy(), *self.cpu_arguments, scatters, worsts)
         return torch.from_numpy(scatters.sum(0)), torch.from_numpy(np.asarray(worsts.max()))
 
     def _shrink(self, radius: Tensor, block: slice) -> Tensor:
@@ -127,12 +129,13 @@ def to_array(tensor: Tensor) -> np.ndarray:
     return tensor.contiguous().numpy(force=True)
 
 
-def follow_torch_threads() -> None:
-    """Let ``torch.set_num_threads`` govern the kernels too."""
+def thread_pool() -> AbstractContextManager:
+    """Enter it around a threaded kernel, which then follows ``torch.set_num_threads``."""
     wanted = torch.get_num_threads()
-    if getattr(_threads, "wanted", None) == wanted:
-        return
-    _threads.wanted = wanted
-    numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))
-    if torch.get_num_threads() != wanted:  # starting Numba's pool resets the shared OpenMP count
-        torch.set_num_threads(wanted)
+    if getattr(_threads, "wanted", None) != wanted:
+        _threads.wanted = wanted
+        numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))
+        if torch.get_num_threads() != wanted:  # starting Numba's pool resets OpenMP's count
+            torch.set_num_threads(wanted)
+    # Without OpenMP or TBB, Numba's own pool aborts the process if two threads use it at once.
+    return _one_at_a_time if numba.threading_layer() == "workqueue" else nullcontext()

@@ -20,7 +20,7 @@ from fusiontorch._selection.unrefined import published_path
 _ROWS_PER_TERM = 10  # the fewest in a sample or a block
 _BLOCK_ROWS = 250
 _SORTED_BYTES = 2500  # for each row, over a whole path
-_EDGE_BYTES = 250
+_EDGE_BYTES, _GROUP_BYTES = 250, 50
 
 
 def routed(rows: Rows, settings: Settings) -> Settings:
@@ -39,6 +39,8 @@ def routed(rows: Rows, settings: Settings) -> Settings:
         return settings
     free, all_pairs = available_bytes(torch.device("cpu")), takes_all_pairs(n, d * q, settings)
     needed = n * (_SORTED_BYTES if all_pairs else NEIGHBOURS * (_EDGE_BYTES + 16 * d * q))
+    if not settings.refine:  # up to √n groups, each with a probability for every row
+        needed += _GROUP_BYTES * q * n * math.isqrt(n)
     if n > MAX_ROWS and needed > free / 2:
         return replace(settings, route="stratified", max_rows=min(settings.max_rows, MAX_ROWS))
     # The published estimator is a point on its path, so it keeps the sorted route while it can.

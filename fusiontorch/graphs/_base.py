@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from torch import Tensor
 
 from fusiontorch._checks import as_count
+from fusiontorch._kernels import fused_labels
 from fusiontorch._kernels.reference import edge_blocks
 from fusiontorch._operator import Operator
 
@@ -27,6 +29,7 @@ class Graph(Operator):
 
     edges: Tensor
     weights: Tensor
+    _is_shared = False  # whether other processes hold some of the edges
 
     def __init__(self, n: int) -> None:
         super().__init__()
@@ -57,6 +60,24 @@ class Graph(Operator):
 
     def extra_repr(self) -> str:
         return f"n={self.n}, n_edges={self.n_edges}"
+
+    @property
+    def _busiest(self) -> int:
+        """The most edges that any process holds."""
+        return self.n_edges
+
+    def _sum(self, own: Tensor) -> Tensor:
+        """The total over the processes that hold edges."""
+        return own
+
+    def _max(self, own: Tensor) -> Tensor:
+        """The largest over those processes."""
+        return own
+
+    def _fused(self, points: np.ndarray, resolution: float) -> np.ndarray:
+        """Label the rows (n, k) that are joined by edges whose ends agree to `resolution`."""
+        edges = self._listed()[0]
+        return fused_labels(points, None if edges is None else edges.numpy(force=True), resolution)
 
     def _listed(self) -> tuple[Tensor, Tensor] | tuple[None, None]:
         """The edges and weights for the kernels, which take None for all pairs."""

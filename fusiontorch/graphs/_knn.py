@@ -13,6 +13,8 @@ from fusiontorch._operator import NON_NEGATIVE
 from fusiontorch.graphs._edge_list import EdgeList
 from fusiontorch.graphs._gaussian import gaussian_weights
 
+_QUERIES = 20_000  # at a time, so that Ctrl-C is seen
+
 
 def knn(points: Any, k: int = 10, phi: float = 0.0, *, connected: bool = False) -> EdgeList:
     """Join each row to its k nearest neighbours, with weight exp(−φ·distance²).
@@ -28,8 +30,6 @@ def knn(points: Any, k: int = 10, phi: float = 0.0, *, connected: bool = False) 
         >>> knn(points, k=1, connected=True).edges.tolist()
         [[0, 1], [1, 2], [2, 3]]
     """
-    from sklearn.neighbors import NearestNeighbors  # slow to import
-
     tensor = as_matrix("points", points)
     n, k, phi = len(tensor), as_count("k", k), NON_NEGATIVE.check("phi", phi)
     if k >= n:
@@ -37,12 +37,32 @@ def knn(points: Any, k: int = 10, phi: float = 0.0, *, connected: bool = False) 
     require_room(n * k, 128, torch.device("cpu"))
     cloud = tensor.numpy(force=True).astype(np.float64)
     cloud -= np.median(cloud, axis=0)  # the brute-force search loses digits far from the origin
-    neighbours = NearestNeighbors(n_neighbors=k).fit(cloud).kneighbors(return_distance=False)
-    edges = np.column_stack([np.repeat(np.arange(n), k), neighbours.ravel()])
+    edges = _once_each(np.arange(n)[:, None], _neighbours(cloud, k), n)
     while connected and len(bridges := _bridges(cloud, edges)):
-        edges = np.concatenate([edges, bridges])
-    pairs = EdgeList(n, edges).edges.to(tensor.device)
+        edges = np.concatenate([edges, _once_each(bridges[:, 0], bridges[:, 1], n)])
+    pairs = torch.from_numpy(edges).to(tensor.device)
     return EdgeList(n, pairs, gaussian_weights(tensor, pairs, phi))
+
+
+def _neighbours(cloud: np.ndarray, k: int) -> np.ndarray:
+    """Each row's k nearest others, (n, k)."""
+    from sklearn.neighbors import NearestNeighbors  # slow to import
+
+    index, found = NearestNeighbors(n_neighbors=k + 1).fit(cloud), np.empty((len(cloud), k), int)
+    # Queries that follow each other in space find the tree in the cache.
+    for rows in np.array_split(cloud[:, 0].argsort(), -(-len(cloud) // _QUERIES)):
+        near = index.kneighbors(cloud[rows], return_distance=False)
+        others = near != rows[:, None]
+        others[others.all(1), 0] = False  # among many copies, a row may miss itself
+        found[rows] = near[others].reshape(-1, k)
+    return found
+
+
+def _once_each(heads: np.ndarray, tails: np.ndarray, n: int) -> np.ndarray:
+    """The distinct pairs, (m, 2)."""
+    keys = (np.minimum(heads, tails) * n + np.maximum(heads, tails)).ravel()
+    keys.sort()
+    return np.column_stack(np.divmod(keys[np.r_[True, keys[1:] > keys[:-1]]], n))
 
 
 def _bridges(cloud: np.ndarray, edges: np.ndarray) -> np.ndarray:

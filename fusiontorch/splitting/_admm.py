@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -89,9 +89,11 @@ class ADMM(Scheme):
 
     def run(self, problem: Problem, state: State, max_iter: int, tol: float) -> Progress:
         memory: _Memory = state.memory
-        flat = memory.variables.flat
-        count = affordable(min(max_iter, self.check_every), 2 * len(flat))
-        origin = flat.clone() if self.rho is None and Anderson.affordable(len(flat)) else None
+        flat, graph = memory.variables.flat, problem.graph
+        # Processes that share the edges must all decide alike.
+        size = len(flat) + problem.d * problem.q * (graph._busiest - graph.n_edges)
+        count = affordable(min(max_iter, self.check_every), 2 * size)
+        origin = flat.clone() if self.rho is None and Anderson.affordable(size) else None
         state = self._iterate(state, count)
         primal, dual, residual = _residuals(memory)
         memory.checks += 1
@@ -100,11 +102,32 @@ class ADMM(Scheme):
         # Until the groups have formed, extrapolating could jump to another local minimum.
         if origin is not None and (not memory.plan.nonconvex or residual < 1e-2):
             step = origin.neg_().add_(flat).mul_(memory.plan.metric)
-            flat.copy_(memory.anderson(flat.clone(), step))
+            flat.copy_(memory.anderson(flat.clone(), step, graph._sum))
         return Progress(state, count, residual)
 
     def extra_repr(self) -> str:
         return "" if self.rho is None else f"rho={self.rho:g}"
+
+    def _remembered(self, memory: _Memory) -> dict[str, Any]:
+        """What `start` takes over from a memory, as plain tensors and numbers."""
+        variables = memory.variables
+        return {
+            "edge_dual": variables.edge_dual.clone(),
+            "scatter": variables.scatter.clone(),
+            "duals": {name: dual.clone() for name, dual in variables.duals.items()},
+            "rhos": dict(memory.plan.rhos),
+            "checks": memory.checks - memory.last_balance,
+        }
+
+    def _recalled(self, problem: Problem, state: State, record: dict[str, Any]) -> _Memory:
+        """The inverse of `_remembered`."""
+        memory: _Memory = self.start(problem, state.replace(memory=None)).memory
+        memory.plan, memory.checks = memory.plan.with_rhos(record["rhos"]), record["checks"]
+        memory.variables.edge_dual.copy_(record["edge_dual"])
+        memory.variables.scatter.copy_(record["scatter"])
+        for name, dual in memory.variables.duals.items():
+            dual.copy_(record["duals"][name])
+        return memory
 
     @torch.no_grad()
     def _iterate(self, state: State, count: int) -> State:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._kernels import admm
-from fusiontorch._kernels.dispatch import follow_torch_threads, to_array
+from fusiontorch._kernels.dispatch import thread_pool, to_array
 from fusiontorch.splitting._admm_plan import Plan, Variables
 from fusiontorch.splitting._base import largest
 
@@ -86,7 +86,7 @@ def torch_steps(plan: Plan, variables: Variables, count: int) -> Outcome:
             alone = change * plan.design.lengths / problem.n**0.5
             changes["sparsity"] = torch.cat([alone, problem.common @ change])
         values = [largest(on_theta), on_rest, largest(force), force.abs().mean(), edge_change]
-        first = torch.stack([*values, *map(largest, changes.values())]).tolist()
+        first = problem.graph._max(torch.stack([*values, *map(largest, changes.values())])).tolist()
         return Readings(*first[:5], **dict(zip(changes, first[5:], strict=True)))
 
     beta = split["sparsity"] if "sparsity" in split else v.beta.clone()
@@ -143,8 +143,8 @@ def _compiled_steps(plan: Plan, v: Variables, sweep: tuple) -> Steps:
     )
 
     def steps(count: int) -> Outcome:
-        follow_torch_threads()
-        readings = Readings(*admm.iterate(count, *arguments))
+        with thread_pool():
+            readings = Readings(*admm.iterate(count, *arguments))
         return Outcome(v.beta.clone(), None, lambda: readings)
 
     return steps

@@ -1,6 +1,7 @@
 """Anderson acceleration of a fixed-point iteration."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -26,9 +27,14 @@ class Anderson:
         """Whether vectors of this size are worth a history."""
         return entries <= _MAX_ENTRIES
 
-    def __call__(self, image: Tensor, step: Tensor) -> Tensor:
-        """The next x, given image = T(x) and the step T(x) − x in a norm that T contracts."""
-        length = step.norm().item()
+    def __call__(
+        self, image: Tensor, step: Tensor, total: Callable[[Tensor], Tensor] = lambda own: own
+    ) -> Tensor:
+        """The next x, given image = T(x) and the step T(x) − x in a norm that T contracts.
+
+        If the vectors are spread over processes, `total` adds up their inner products.
+        """
+        length = total(step.norm().square()).sqrt().item()
         if self.last is None:
             self.images = image.new_empty(_DEPTH, len(image))
             self.steps = step.new_empty(_DEPTH, len(step))
@@ -43,7 +49,8 @@ class Anderson:
             torch.sub(step, self.last[1], out=self.steps[slot])
             self.count += 1
             used = min(self.count, _DEPTH)
-            self.gram[slot, :used] = self.gram[:used, slot] = self.steps[:used] @ self.steps[slot]
+            products = total(self.steps[:used] @ self.steps[slot])
+            self.gram[slot, :used] = self.gram[:used, slot] = products
         self.last, self.length = (image, step), length
         used = min(self.count, _DEPTH)
         if not used or not length:
@@ -51,5 +58,5 @@ class Anderson:
         gram = self.gram[:used, :used].clone()
         noise = torch.finfo(step.dtype).eps ** 0.6
         gram.diagonal().add_(noise * (gram.diagonal() + length**2))
-        mix = torch.linalg.solve_ex(gram, (self.steps[:used] @ step).double()).result
+        mix = torch.linalg.solve_ex(gram, total(self.steps[:used] @ step).double()).result
         return image - mix.to(image.dtype).nan_to_num(0, 0, 0) @ self.images[:used]

@@ -22,7 +22,7 @@ class FusionSweep:
 
     def __init__(self, problem: Problem, step: float) -> None:
         fusion, width = problem.fusion, problem.d * problem.q
-        edges, weights = problem.graph._listed()
+        self.graph, (edges, weights) = problem.graph, problem.graph._listed()
         self.weight = problem.graph.weight.item() if weights is None else 1.0  # type: ignore[operator]
         # A component-wise penalty is a separate scalar problem for each coordinate.
         size = width if fusion.grouping == "group" else 1
@@ -38,7 +38,7 @@ class FusionSweep:
 
     def cpu_arguments(self) -> tuple | None:
         """What `_kernels.admm.iterate` needs to run this sweep, or None if it cannot."""
-        if self.sweeps[0].backend is not cpu:
+        if self.sweeps[0].backend is not cpu or self.graph._is_shared:
             return None
         edges, weights, segments, caps, step, bounds = self.sweeps[0].cpu_arguments
         caps = (
@@ -47,7 +47,10 @@ class FusionSweep:
         return self.weight, self.parts[0].stop, edges, weights, segments, caps, step, bounds
 
     def __call__(self, theta: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        """Update `dual` in place; return its weighted scatter (n, d, q) and its largest change."""
+        """Update `dual` in place; return its weighted scatter (n, d, q) and its largest change.
+
+        The change is that on this process's edges.
+        """
         columns = theta.flatten(1).T  # (d·q, n)
         if len(self.sweeps) == 1:
             scatter, change = self.sweeps[0](columns, dual)
@@ -56,5 +59,5 @@ class FusionSweep:
             results = [sweep(columns[part], dual[part]) for sweep, part in pairs]
             scatter = torch.cat([result[0] for result in results])
             change = torch.stack([result[1] for result in results]).max()
-        scatter = scatter.T.reshape(theta.shape)
+        scatter = self.graph._sum(scatter).T.reshape(theta.shape)
         return scatter if self.weight == 1 else self.weight * scatter, change

@@ -69,9 +69,7 @@ def _parts(problem: Problem, rows: Tensor) -> tuple[Tensor, ...]:
 
 
 def _labels(problem: Problem, rows: Tensor, resolution: float) -> Tensor:
-    edges = problem.graph._listed()[0]
-    listed: np.ndarray | None = None if edges is None else edges.numpy(force=True)
-    labels = fused_labels(rows.numpy(force=True), listed, resolution)
+    labels = problem.graph._fused(rows.numpy(force=True), resolution)
     return torch.from_numpy(labels).to(rows.device)
 
 

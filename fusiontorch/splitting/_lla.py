@@ -49,6 +49,8 @@ class LLA(Nested):
         # Where Θ is not unique it can drift for ever, so settled slopes are convergence too.
         changes = [_force_change(problem, name, tangents, after) for name in tangents]
         settled = min(movement(problem, state, after), max(changes, default=0.0))
+        if problem.graph._is_shared:
+            settled = problem.graph._max(problem.y.new_tensor(settled)).item()
         memory.residual = worst(inner_residual, settled)
         return after
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from fusiontorch._problem import Problem
@@ -56,18 +57,30 @@ def _merged(problem: Problem, theta: Tensor, labels: np.ndarray, share: float) -
     """For each row, the row whose Θ it takes; None if no group is small."""
     _, firsts, counts = np.unique(labels, return_index=True, return_counts=True)
     centres, sizes = theta.flatten(1).numpy(force=True)[firsts], counts.astype(float)
-    edges = problem.graph._listed()[0]
-    ends = None if edges is None else labels[edges.numpy(force=True)]
-    if ends is not None:
-        ends = ends[ends[:, 0] != ends[:, 1]]
+    if sizes.min() >= share * sizes.mean():
+        return None
+    neighbours = _neighbours(problem, labels, len(sizes))
     into, left = np.arange(len(sizes)), len(sizes)
     while left > 1 and sizes.min() < share * len(labels) / left:
         small = sizes.argmin()
         sizes[small], size = np.inf, sizes[small]  # it is no longer a candidate
-        # Rows can fuse only along edges.
-        options = np.unique(into if ends is None else into[ends][(into[ends] == small).any(1)])
+        options = np.unique(into if neighbours is None else into[neighbours[small]])
         options = options[options != small]
         if len(options):
             nearest = options[np.square(centres[options] - centres[small]).sum(1).argmin()]
             into[into == small], sizes[nearest], left = nearest, sizes[nearest] + size, left - 1
+            if neighbours is not None:
+                neighbours[nearest] = np.r_[neighbours[nearest], options]
     return None if left == len(sizes) else torch.from_numpy(firsts[into[labels]]).to(theta.device)
+
+
+def _neighbours(problem: Problem, labels: np.ndarray, count: int) -> list[np.ndarray] | None:
+    """The groups to which each has an edge, since rows fuse only along edges; None for all."""
+    edges = problem.graph._listed()[0]
+    if edges is None:
+        return None
+    heads, tails = labels[edges.numpy(force=True)].T
+    apart = heads != tails
+    joined = sparse.csr_array((apart[apart], (heads[apart], tails[apart])), (count, count))
+    joined = joined + joined.T
+    return np.split(joined.indices, joined.indptr[1:-1])

@@ -15,6 +15,7 @@ from torch import Tensor
 from fusiontorch import graphs
 from fusiontorch._kernels.admm import RowFactor
 from fusiontorch._kernels.dispatch import to_array
+from fusiontorch.graphs._shard import Shard
 
 _DENSE_ALWAYS = 200  # unknowns below which a dense inverse beats any sparse factorisation
 _DENSE_ON_DEVICE = 4096
@@ -26,15 +27,18 @@ def row_solver(graph: graphs.Graph, z: Tensor, a: Tensor, rho: float, ridge: flo
     """The fastest solver for this graph, given z (n, d) and a (n,)."""
     if isinstance(graph, graphs.Complete):
         return Woodbury(z, a, rho * graph.weight.item())
+    if isinstance(graph, Shard) and graph.link is not None:
+        return Woodbury(z, a, rho * graph.link)
     n, d = z.shape
     blocks = a[:, None, None] * z[:, :, None] * z[:, None, :]  # (n, d, d)
     diagonal = blocks.diagonal(dim1=1, dim2=2)
     diagonal += rho * graph.degree().double()[:, None]
     diagonal += ridge * (diagonal + 1e-3 * diagonal.median(0).values) + 1e-150
     links = rho * graph.weights.double()
-    if z.device.type != "cpu":  # a sparse factor would live on the host
-        return (DenseInverse if n * d <= _DENSE_ON_DEVICE else Jacobi)(blocks, graph.edges, links)
-    if n * d <= _DENSE_ALWAYS or graph.n_edges >= _DENSE_SHARE * n * n / 2:
+    on_device = z.device.type != "cpu"  # a sparse factor would live on the host
+    if graph._is_shared or (on_device and n * d > _DENSE_ON_DEVICE):
+        return Jacobi(blocks, graph, links)
+    if on_device or n * d <= _DENSE_ALWAYS or graph.n_edges >= _DENSE_SHARE * n * n / 2:
         return DenseInverse(blocks, graph.edges, links)
     return SparseFactor(blocks, graph.edges, links)
 
@@ -112,25 +116,29 @@ class SparseFactor:
 
 
 class Jacobi:
-    """Large sparse graphs on a GPU: a fixed number of block Jacobi sweeps, which never wait.
+    """Large or shared sparse graphs: a fixed number of block Jacobi sweeps, which never wait.
 
     The blocks are made to dominate H. The result is then the exact inverse of a matrix above H,
     which costs ADMM iterations but not its convergence; conjugate gradients would not promise that.
     """
 
-    def __init__(self, blocks: Tensor, edges: Tensor, links: Tensor) -> None:
-        self.sources, self.targets = torch.cat([edges, edges.flip(1)]).T
-        self.links = links.repeat(2)[:, None, None]
-        self.degree = blocks.new_zeros(len(blocks), 1, 1).index_add_(0, self.targets, self.links)
+    def __init__(self, blocks: Tensor, graph: graphs.Graph, links: Tensor) -> None:
+        self.sources, self.targets = torch.cat([graph.edges, graph.edges.flip(1)]).T
+        self.graph, self.links = graph, links.repeat(2)[:, None, None]
+        self.degree = self._gathered(blocks.new_ones(len(blocks), 1, 1))
         identity = torch.eye(blocks.shape[1], dtype=blocks.dtype, device=blocks.device)
         self.inverses = torch.linalg.inv_ex(blocks + self.degree * identity).inverse
 
     def __call__(self, g: Tensor) -> Tensor:
         x = self.inverses @ g
         for _ in range(_JACOBI_SWEEPS):
-            total = torch.addcmul(g, self.degree, x)
-            x = self.inverses @ total.index_add_(0, self.targets, self.links * x[self.sources])
+            x = self.inverses @ (torch.addcmul(g, self.degree, x) + self._gathered(x))
         return x
+
+    def _gathered(self, x: Tensor) -> Tensor:
+        """The weighted sum over each row's neighbours."""
+        own = torch.zeros_like(x).index_add_(0, self.targets, self.links * x[self.sources])
+        return self.graph._sum(own)
 
     @property
     def compiled(self) -> RowFactor:

@@ -13,6 +13,7 @@ from fusiontorch._selection.scalar.sample import Sample
 from fusiontorch._selection.shares import most_related
 
 _PLAINLY = 4.0  # a z-score
+_FEWEST_FAR = 10  # rows, in which to look for a rare group
 
 
 def seeds_on(sample: Sample, path: Path, max_groups: int) -> dict[int, Mixture]:
@@ -42,12 +43,14 @@ def neighbours(sample: Sample, mixture: Mixture) -> Iterator[Mixture]:
         )
     yield evenly_spread(sample, slopes, count + 1)
     # A group too small for the path shows as the rows that the others explain worst.
-    gaps = np.abs(residual[:, None] - centres).min(1)
-    worst = np.sort(residual[np.argsort(gaps)[-max(3, round(TINY_SHARE * sample.n)) :]])
-    half = len(worst) // 2
-    densest = int((worst[half:] - worst[: len(worst) - half]).argmin()) + half // 2
-    if np.abs(worst[densest] - centres).min() > 4 * mixture.scales.max():
-        yield Mixture.around(sample, slopes, np.r_[centres, worst[densest]], np.r_[sizes, half])
+    ranked = residual[np.argsort(np.abs(residual[:, None] - centres).min(1))]
+    largest = max(3, round(TINY_SHARE * sample.n))
+    for size in (largest, *(largest // k for k in (4, 16, 64) if largest // k >= _FEWEST_FAR)):
+        worst, half = np.sort(ranked[-size:]), size // 2
+        densest = worst[int((worst[half:] - worst[: size - half]).argmin()) + half // 2]
+        if np.abs(densest - centres).min() > 4 * mixture.scales.max():
+            yield Mixture.around(sample, slopes, np.r_[centres, densest], np.r_[sizes, half])
+            return
 
 
 def gated(sample: Sample, seed: Mixture) -> Iterator[Mixture]:

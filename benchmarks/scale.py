@@ -1,0 +1,77 @@
+"""Time, peak memory and accuracy of each route, from a thousand rows to a million.
+
+    python benchmarks/scale.py [WORD ...]
+
+With words, only the lines whose names contain one. Each fit has a process of its own.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from common import in_new_process, print_machine, print_table, seconds
+from sklearn.base import clone
+from sklearn.metrics import rand_score
+
+from fusiontorch import HSA, FusionClustering, SubgroupRegressor, datasets
+
+SIZES = (10**3, 10**4, 10**5, 10**6)
+PUBLISHED = {"criterion": "mbic", "refine": False}
+
+
+class Line(NamedTuple):
+    """An estimator on a design, up to the size that takes a few minutes."""
+
+    simulate: Callable[..., datasets.Simulation]
+    model: Any
+    largest: int = 10**6
+
+
+def schuberg(route: str) -> FusionClustering:
+    """The published estimator, which is given the number of clusters."""
+    return FusionClustering(n_clusters=5, route=route, **PUBLISHED)
+
+
+A, C = partial(datasets.equal_groups, n_groups=3), datasets.two_responses
+E, G = partial(datasets.round_clusters, setting=5), partial(datasets.two_planes, family="poisson")
+LINES = {
+    "A, default": Line(A, SubgroupRegressor()),
+    "A, all pairs": Line(A, SubgroupRegressor(route="all pairs"), 10**4),
+    "A, published, all pairs": Line(A, SubgroupRegressor(route="all pairs", **PUBLISHED), 10**5),
+    "C, default": Line(C, SubgroupRegressor()),
+    "E, default": Line(E, FusionClustering()),
+    "E, neighbours": Line(E, FusionClustering(route="neighbours"), 10**4),
+    "E, published, all pairs": Line(E, schuberg("all pairs"), 10**3),
+    "E, published, neighbours": Line(E, schuberg("neighbours"), 10**4),
+    "E, published, stratified": Line(E, schuberg("stratified")),
+    "E, published, divided": Line(E, schuberg("divided"), 10**5),
+    "G, Poisson, default": Line(G, HSA("poisson")),
+}
+
+
+def fit(line: Line, n: int) -> tuple[float, float, float]:
+    """The seconds, the Rand index and the Bayes rule's."""
+    warnings.simplefilter("ignore")
+    clone(line.model).fit(*line.simulate(600, random_state=1)[:2])  # loads the kernels
+    data, model = line.simulate(n, random_state=0), clone(line.model)
+    taken = seconds(lambda: model.fit(data.X, data.y))
+    return taken, *(rand_score(data.labels, found) for found in (model.labels_, data.bayes_labels))
+
+
+def cell(line: Line, n: int) -> str:
+    """One measurement."""
+    if n > line.largest:
+        return ""
+    (taken, rand, bayes), peak = in_new_process(fit, line, n)
+    text = f"{taken:.1f} s, {peak:.1f} GB, {rand:.3f} ({bayes:.3f})"
+    print(n, text, file=sys.stderr)
+    return text
+
+
+if __name__ == "__main__":
+    print_machine()
+    names = [name for name in LINES if any(word in name for word in sys.argv[1:] or [""])]
+    rows = [[name, *(cell(LINES[name], n) for n in SIZES)] for name in names]
+    print_table(["Design, estimator, route", *(f"n = {n:,}" for n in SIZES)], rows)
