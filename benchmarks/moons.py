@@ -27,20 +27,24 @@ import fusiontorch as ft
 from fusiontorch.splitting import ADMM, Contraction, Scheme
 
 LAMS, TOL = np.arange(551) / 5, 1e-5
-# The function also orders the rows for a dendrogram, which takes longer than its own solver.
+# Its compiled solver alone, at its default tolerances. The public function then orders the rows
+# for a dendrogram, in time that grows with n², which would flatter us.
 SCRIPT = """
-x <- matrix(readBin("points.bin", "double", 2 * {n}), ncol = 2, byrow = TRUE)
-edges <- matrix(readBin("edges.bin", "double", 3 * {m}), ncol = 3, byrow = TRUE)
-edges <- rbind(edges, edges[, c(2, 1, 3)])
-edges <- edges[order(edges[, 2], edges[, 1]), ]
-w <- structure(list(keys = edges[, 1:2], values = edges[, 3]), class = "sparseweights")
+x <- matrix(readBin("points.bin", "double", 2 * {n}), nrow = 2)
+x <- x - rowMeans(x)
+edges <- matrix(readBin("edges.bin", "double", 3 * {m}), nrow = 3)
+edges <- cbind(edges, edges[c(2, 1, 3), ])
+edges <- edges[, order(edges[2, ], edges[1, ])]
+ends <- edges[1:2, ]
+weights <- edges[3, ]
 lams <- scan("lams.txt")
+closest <- CCMMR:::.fusion_threshold(x, 1e-3)
 for (run in seq_len({repeats})) {{
-    whole <- system.time(
-        fit <- CCMMR::convex_clusterpath(x, w, lams, scale = FALSE, save_clusterpath = FALSE)
-    )[["elapsed"]]
-    line <- c(as.numeric(fit$elapsed_time), whole, fit$info$loss)
-    cat(format(line, digits = 15), "\\n", file = "result.txt", append = TRUE)
+    taken <- system.time(fit <- CCMMR:::.convex_clusterpath(
+        x, ends, weights, lams, 0 * lams - 1, 1e-6, closest, FALSE, FALSE, FALSE, FALSE, FALSE,
+        25, 5000
+    ))[["elapsed"]]
+    cat(format(c(taken, fit$info_d[2, ]), digits = 15), "\\n", file = "result.txt", append = TRUE)
 }}
 """
 
@@ -58,12 +62,12 @@ def run_ours(problem: ft.Problem) -> ft.Path:
 
 
 def run_ccmmr(problem: ft.Problem, repeats: int) -> np.ndarray:
-    """Its solver's seconds, the whole call's, and the objective at each λ."""
+    """Its seconds, and the objective at each λ."""
     graph = problem.graph
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         problem.y.numpy().tofile(folder / "points.bin")
-        np.column_stack([graph.edges + 1, graph.weights]).tofile(folder / "edges.bin")
+        np.column_stack([graph.edges, graph.weights]).tofile(folder / "edges.bin")
         np.savetxt(folder / "lams.txt", LAMS)
         (folder / "run.R").write_text(SCRIPT.format(n=graph.n, m=graph.n_edges, repeats=repeats))
         subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, capture_output=True)
@@ -76,15 +80,14 @@ def against_ccmmr(n: int, repeats: int) -> list[str]:
     objectives = run_ours(problem).objectives.numpy()[1:]
     (ours,) = median_seconds(lambda: run_ours(problem), repeats=repeats + 2)
     if not r_has("CCMMR"):
-        return [f"{n:,}", f"{ours:.2f} s", "not installed", "", "", ""]
-    solver, whole, _, *theirs = run_ccmmr(problem, repeats)
+        return [f"{n:,}", f"{ours:.2f} s", "not installed", "", ""]
+    solver, _, *theirs = run_ccmmr(problem, repeats)
     excess = objectives / theirs - 1
     return [
         f"{n:,}",
         f"{ours:.2f} s",
         f"{solver:.2f} s",
         f"{solver / ours:.1f}×, {verdict(solver >= 3 * ours)}",
-        f"{whole:.1f} s",
         f"{excess.min():+.0e} to {excess.max():+.0e}, {verdict(excess.max() <= 1e-4)}",
     ]
 
@@ -124,7 +127,7 @@ def with_proof(n: int = 10_000) -> None:
 def main() -> None:
     """Print the tables."""
     torch.set_num_threads(1)
-    header = ["n", "fusiontorch", "CCMMR's solver", "Speed-up (≥ 3)", "CCMMR's whole call"]
+    header = ["n", "fusiontorch", "CCMMR's solver", "Speed-up (≥ 3)"]
     rows = [against_ccmmr(10**4, repeats=5), against_ccmmr(10**5, repeats=1)]
     print_table([*header, "Our objective less theirs (≤ 1e-4)"], rows)
     runs = {n: in_new_process(alone, n) for n in (10**3, 10**4, 10**5, 10**6)}

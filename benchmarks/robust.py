@@ -3,7 +3,8 @@
     python benchmarks/robust.py
 
 Both run Huber's loss on all pairs, warm along the same grid, until the largest change or violation
-is 1e-4 of the data's scale.
+is 1e-4 of the data's scale. The eager run gives up on a λ after 500 iterations, or it would take
+hours, so the speed-ups are lower bounds.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch import Tensor
 import fusiontorch as ft
 from fusiontorch.splitting import Agglomeration, Scheme
 
-DELTA, GAMMA, RHO, TOL, MAX_ITER = 1.345, 3.0, 1.0, 1e-4, 10_000
+DELTA, GAMMA, RHO, TOL, MAX_ITER = 1.345, 3.0, 1.0, 1e-4, 500
 
 
 def eager_path(y: Tensor, lams: list[float], tol: float) -> list[Tensor]:
@@ -51,6 +52,7 @@ def best_rand(truth: np.ndarray, thetas: list[Tensor]) -> str:
 
 def main() -> None:
     """Print the table."""
+    torch.set_num_threads(1)  # on so small a problem, more threads slow eager torch down
     data = ft.datasets.round_clusters(setting=6, random_state=0)
     problem = ft.Problem(data.X, loss=ft.losses.Huber(DELTA), fusion=ft.penalties.MCP(1.0, GAMMA))
     lams = ft.Solver(Agglomeration()).path(problem).lams.tolist()
@@ -59,9 +61,12 @@ def main() -> None:
     rows = [[f"Eager ADMM, {len(lams)} λ", f"{slow:.1f} s", "", best_rand(data.labels, thetas)]]
 
     def row(scheme: Scheme | None, target: bool) -> list[str]:
-        solver = ft.Solver(scheme, TOL, progress=False)
-        path = solver.path(problem, lams)
-        (ours,) = median_seconds(lambda: solver.path(problem, lams), repeats=5)
+        solver, paths = ft.Solver(scheme, TOL, progress=False), []
+        solver.path(problem, lams[-1:])  # loads the kernels
+        (ours,) = median_seconds(
+            lambda: paths.append(solver.path(problem, lams)), repeats=5 if target else 1
+        )
+        path = paths[0]
         ratio = f"{slow / ours:.0f}×" + f", {verdict(slow >= 100 * ours)}" * target
         rand = best_rand(data.labels, [solution.theta for solution in path])
         return [f"`{path[0].scheme}`", f"{ours:.2f} s", ratio, rand]

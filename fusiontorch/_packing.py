@@ -52,18 +52,14 @@ def pack(solutions: Iterable[Solution], from_solver: bool) -> Iterator[Packed]:
                 (moved,) = (of_atom.index_select(0, atoms) != labels).nonzero(as_tuple=True)
                 cost = len(of_atom) + 4 * len(moved)
             if cost > 2 * len(firsts) + len(labels) // _SLACK:
-                atoms, leaders, of_atom, moved = (
-                    labels.int(),
-                    firsts,
-                    labels[firsts].int(),
-                    firsts[:0],
-                )
+                atoms, leaders = labels.int(), firsts
+                of_atom, moved = atoms[firsts], firsts[:0]
             strays = torch.stack([moved, labels[moved]])
         yield Packed(replace(solution, theta=theta[firsts], labels=of_atom), atoms, strays)
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
-    return a.device == b.device and torch.equal(a, b)
+    return a is b or (a.device == b.device and torch.equal(a, b))
 
 
 def _is_grouped(solution: Solution) -> bool:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -17,6 +18,7 @@ from fusiontorch._packing import pack
 from fusiontorch._path import Path, path_of
 from fusiontorch._problem import Problem, shaped
 from fusiontorch._solution import Check, Solution
+from fusiontorch.penalties import L1
 from fusiontorch.splitting import Scheme, State, unfused
 from fusiontorch.splitting._choice import fastest, require_valid
 from fusiontorch.splitting._groups import conclude, count_components
@@ -121,11 +123,15 @@ class Solver:
             count, fewest, values = len(given), 0, iter(given.sort().values.tolist())
 
         def solutions(bar: tqdm) -> Iterator[Solution]:
-            state = first
+            state, settled = first, None
             for done, lam in enumerate(values, start=1):
-                solution, state = self._run(
-                    scheme, _at(problem, lam), state if warm_start else first
-                )
+                if settled is None:
+                    begin = state if warm_start else first
+                    solution, state = self._run(scheme, _at(problem, lam), begin)
+                    settled = solution if self._stays(problem, solution) else None
+                else:
+                    check = Check(lam, 0, settled.history[-1].residual)
+                    solution = replace(settled, lam=lam, n_iter=0, history=(check,))
                 yield solution
                 finished = solution.n_groups <= fewest
                 bar.total = done if finished else max(count, done)
@@ -178,6 +184,11 @@ class Solver:
             return fastest(problem)
         require_valid(self.scheme, problem)
         return self.scheme
+
+    def _stays(self, problem: Problem, solution: Solution) -> bool:
+        """One group under an L1 penalty solves every larger λ. Callbacks expect their calls."""
+        whole = solution.n_groups == 1 and solution.converged
+        return whole and type(problem.fusion) is L1 and not self.callbacks
 
     def _progress_bar(self, total: int) -> tqdm:
         return tqdm(

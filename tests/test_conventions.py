@@ -17,7 +17,10 @@ from fusiontorch import (
 )
 
 REGRESSORS = [SubgroupRegressor(), OutlierShiftRegressor()]
-SMALL_SEARCH = StructuralHSA(varying=None, max_size=1, n_survivors=1)
+SMALL_SEARCHES = [
+    HSA(varying=[0], max_rows=40),
+    StructuralHSA(varying=None, max_size=1, n_survivors=1, max_rows=40),
+]
 REGRESSOR_EXEMPTIONS = {
     "check_estimators_empty_data_messages": "a model without covariates is valid",
     "check_sample_weight_equivalence_on_dense_data": "weights are relative, not counts of rows",
@@ -33,7 +36,7 @@ def exemptions(estimator):
 @pytest.mark.filterwarnings("ignore:.* takes only two values")
 @pytest.mark.filterwarnings("ignore:n_neighbors goes up|.* or more duplicates")
 @parametrize_with_checks(
-    [*REGRESSORS, FusionClustering(), HSA(), SMALL_SEARCH, LoCO()],
+    [*REGRESSORS, FusionClustering(), *SMALL_SEARCHES, LoCO()],
     expected_failed_checks=exemptions,
 )
 def test_scikit_learn_conventions(estimator, check):

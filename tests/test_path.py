@@ -92,3 +92,13 @@ def test_degenerate_paths_end_in_one_group(y):
 def test_bad_grids_are_named(lams):
     with pytest.raises(ValueError, match="lams"):
         ft.Solver().path(ft.Problem([0.0, 1.0]), lams)
+
+
+def test_an_l1_path_stops_working_once_everything_has_fused(rng):
+    problem = ft.Problem(
+        rng.normal(size=(20, 2)), rng.normal(size=(20, 1)), fusion=ft.penalties.L1(9.0)
+    )
+    path, alone = ft.Solver().path(problem, [0.01, 3.0, 9.0]), ft.Solver().solve(problem)
+    assert (path[2].n_iter, path[2].lam, path[2].converged) == (0, 9.0, True)
+    assert path[2].objective == pytest.approx(alone.objective, rel=1e-6)
+    torch.testing.assert_close(path[2].theta, alone.theta, rtol=0, atol=1e-4)

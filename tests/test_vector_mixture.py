@@ -54,5 +54,5 @@ def test_em_reaches_a_maximum_whose_curvature_gives_the_covariance(shape, rng):
     )
     assert gradient @ expected @ gradient < 1e-3
     np.testing.assert_allclose(
-        covariance(table, fit).diagonal(), expected.diagonal()[:8], rtol=0.05
+        covariance(table, fit, table).diagonal(), expected.diagonal()[:8], rtol=0.05
     )

@@ -118,11 +118,7 @@ class Contraction(Scheme):
             more, gap = _check(memory, closest, wanted)
             count += more
         theta, beta = memory.regression.restored(memory.coarse)
-        rows = (
-            torch.from_numpy(theta)
-            .to(problem.y.dtype)
-            .index_select(0, torch.from_numpy(memory.of_row))
-        )
+        rows = torch.from_numpy(theta.take(memory.of_row, axis=0)).to(problem.y.dtype)
         after = State(rows, torch.from_numpy(beta).to(rows), None, state.scale, memory, exact=True)
         residual = doubt * gap
         # A tolerance too loose to fuse by must not end the run.
