@@ -3,8 +3,8 @@
     python benchmarks/robust.py
 
 Both run Huber's loss on all pairs, warm along the same grid, until the largest change or violation
-is 1e-4 of the data's scale. The eager run gives up on a λ after 500 iterations, or it would take
-hours, so the speed-ups are lower bounds.
+is 1e-4 of the data's scale. The eager run gives up on a λ after 1,000 iterations, or it would
+take hours, so the speed-ups are lower bounds.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch import Tensor
 import fusiontorch as ft
 from fusiontorch.splitting import Agglomeration, Scheme
 
-DELTA, GAMMA, RHO, TOL, MAX_ITER = 1.345, 3.0, 1.0, 1e-4, 500
+DELTA, GAMMA, RHO, TOL, MAX_ITER = 1.345, 3.0, 1.0, 1e-4, 1000
 
 
 def eager_path(y: Tensor, lams: list[float], tol: float) -> list[Tensor]:

@@ -1,10 +1,15 @@
-"""Storing a path's solutions in space that follows their groups, not their rows."""
+"""Storing a path's solutions in space that follows their groups, not their rows.
+
+The bookkeeping is in NumPy, on the host. Small tensors of torch's own, kept at every λ, fragment the
+heap until a path on a million rows takes gigabytes more.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,8 +22,8 @@ class Packed(NamedTuple):
     """A solution whose rows are sorted into atoms, which its neighbours on the path share."""
 
     groups: Solution  # with one Θ for each group, and one label for each atom
-    atoms: Tensor | None  # (n,); None if `groups` is the solution itself
-    strays: Tensor  # (2, k): rows that have split from their atom, and their labels
+    atoms: np.ndarray | None  # (n,); None if `groups` is the solution itself
+    strays: np.ndarray  # (2, k): rows that have split from their atom, and their labels
 
     def unpacked(self, rows: Tensor | None = None) -> Solution:
         """The solution, for all its rows or for those listed."""
@@ -27,9 +32,10 @@ class Packed(NamedTuple):
             if rows is None:
                 return self.groups
             return replace(self.groups, theta=theta[rows], labels=labels[rows])
-        labels = labels.index_select(0, self.atoms).long()
-        labels[self.strays[0]] = self.strays[1]
-        labels = labels if rows is None else labels.index_select(0, rows)
+        every = labels.numpy().astype(np.int64).take(self.atoms)
+        every[self.strays[0]] = self.strays[1]
+        labels = torch.from_numpy(every if rows is None else every.take(rows.numpy()))
+        labels = labels.to(theta.device)
         return replace(self.groups, theta=theta.index_select(0, labels), labels=labels)
 
 
@@ -38,28 +44,30 @@ def pack(solutions: Iterable[Solution], from_solver: bool) -> Iterator[Packed]:
 
     A solver's groups are known to be numbered from 0, and to have equal rows.
     """
-    atoms, leaders, last = None, torch.empty(0), None
+    atoms = leaders = last = np.empty(0, np.int32)
     for solution in solutions:
-        theta, labels = solution.theta, solution.labels
         if not from_solver and not _is_grouped(solution):
-            yield Packed(solution, None, labels.new_empty(2, 0))
+            yield Packed(solution, None, np.empty((2, 0), np.int64))
             continue
-        if last is None or not _same(labels, last):
-            firsts, last = _first_rows(labels, solution.n_groups), labels
-            cost = math.inf
-            if atoms is not None and atoms.shape == labels.shape and atoms.device == labels.device:
-                of_atom = labels[leaders].int()
-                (moved,) = (of_atom.index_select(0, atoms) != labels).nonzero(as_tuple=True)
+        labels = solution.labels.numpy(force=True)
+        if not np.array_equal(labels, last):
+            members, last, cost = _members(labels, solution.n_groups), labels, math.inf
+            if atoms.shape == labels.shape:
+                of_atom = labels[leaders].astype(np.int32)
+                moved = np.flatnonzero(of_atom.take(atoms) != labels)
                 cost = len(of_atom) + 4 * len(moved)
-            if cost > 2 * len(firsts) + len(labels) // _SLACK:
-                atoms, leaders = labels.int(), firsts
-                of_atom, moved = atoms[firsts], firsts[:0]
-            strays = torch.stack([moved, labels[moved]])
-        yield Packed(replace(solution, theta=theta[firsts], labels=of_atom), atoms, strays)
+            if cost > 2 * len(members) + len(labels) // _SLACK:
+                atoms, leaders = labels.astype(np.int32), members
+                of_atom, moved = atoms[members], members[:0]
+            strays, coarse = np.array([moved, labels[moved]]), torch.from_numpy(of_atom)
+        groups = replace(solution, theta=_taken(solution.theta, members), labels=coarse)
+        yield Packed(groups, atoms, strays)
 
 
-def _same(a: Tensor, b: Tensor) -> bool:
-    return a is b or (a.device == b.device and torch.equal(a, b))
+def _taken(theta: Tensor, rows: np.ndarray) -> Tensor:
+    if theta.is_cpu and not theta.requires_grad:
+        return torch.from_numpy(theta.numpy().take(rows, axis=0))
+    return theta.index_select(0, torch.from_numpy(rows).to(theta.device))
 
 
 def _is_grouped(solution: Solution) -> bool:
@@ -68,9 +76,12 @@ def _is_grouped(solution: Solution) -> bool:
         return False
     if labels.unique().tolist() != list(range(solution.n_groups)):
         return False
-    return torch.equal(theta[_first_rows(labels, solution.n_groups)][labels], theta)
+    members = _members(labels.numpy(force=True), solution.n_groups)
+    return torch.equal(_taken(theta, members)[labels], theta)
 
 
-def _first_rows(labels: Tensor, count: int) -> Tensor:
-    rows = torch.arange(len(labels), device=labels.device)
-    return rows.new_full((count,), len(rows)).scatter_reduce_(0, labels, rows, "amin")
+def _members(labels: np.ndarray, count: int) -> np.ndarray:
+    """One row of each group."""
+    members = np.empty(count, np.int64)
+    members[labels] = np.arange(len(labels))
+    return members
