@@ -61,10 +61,13 @@ def in_new_process(task: Callable[..., Result], *arguments: object) -> tuple[Res
 
 
 def _with_peak(task: Callable[..., Result], *arguments: object) -> tuple[Result, float]:
-    result = task(*arguments)
-    # Linux alone; `getrusage` would include the parent's peak.
+    return task(*arguments), peak_gigabytes()
+
+
+def peak_gigabytes() -> float:
+    """Of this process so far. On Linux alone; `getrusage` would include the parent's peak."""
     peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
-    return result, int(peak[1]) * 1024 / 1e9
+    return int(peak[1]) * 1024 / 1e9
 
 
 def r_has(package: str) -> bool:

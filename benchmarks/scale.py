@@ -2,7 +2,7 @@
 
     python benchmarks/scale.py [WORD ...]
 
-With words, only the lines whose names contain one. Each fit has a process of its own.
+With words, only the lines whose names contain one. Each line has a process of its own.
 """
 
 import sys
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from common import in_new_process, print_machine, print_table, seconds
+from common import in_new_process, peak_gigabytes, print_machine, print_table, seconds
 from sklearn.base import clone
 from sklearn.metrics import rand_score
 
@@ -51,27 +51,25 @@ LINES = {
 }
 
 
-def fit(line: Line, n: int) -> tuple[float, float, float]:
-    """The seconds, the Rand index and the Bayes rule's."""
+def cells(line: Line) -> list[str]:
+    """At each size in turn: the seconds, the peak so far, the Rand index and the Bayes rule's."""
     warnings.simplefilter("ignore")
     clone(line.model).fit(*line.simulate(600, random_state=1)[:2])  # loads the kernels
-    data, model = line.simulate(n, random_state=0), clone(line.model)
-    taken = seconds(lambda: model.fit(data.X, data.y))
-    return taken, *(rand_score(data.labels, found) for found in (model.labels_, data.bayes_labels))
+    return [cell(line, n) if n <= line.largest else "" for n in SIZES]
 
 
 def cell(line: Line, n: int) -> str:
     """One measurement."""
-    if n > line.largest:
-        return ""
-    (taken, rand, bayes), peak = in_new_process(fit, line, n)
-    text = f"{taken:.1f} s, {peak:.1f} GB, {rand:.3f} ({bayes:.3f})"
-    print(n, text, file=sys.stderr)
+    data, model = line.simulate(n, random_state=0), clone(line.model)
+    taken = seconds(lambda: model.fit(data.X, data.y))
+    rand, bayes = (rand_score(data.labels, found) for found in (model.labels_, data.bayes_labels))
+    text = f"{taken:.1f} s, {peak_gigabytes():.1f} GB, {rand:.3f} ({bayes:.3f})"
+    print(model, n, text, file=sys.stderr)
     return text
 
 
 if __name__ == "__main__":
     print_machine()
     names = [name for name in LINES if any(word in name for word in sys.argv[1:] or [""])]
-    rows = [[name, *(cell(LINES[name], n) for n in SIZES)] for name in names]
+    rows = [[name, *in_new_process(cells, LINES[name])[0]] for name in names]
     print_table(["Design, estimator, route", *(f"n = {n:,}" for n in SIZES)], rows)
