@@ -13,6 +13,7 @@ from tqdm import tqdm
 from fusiontorch._batch import batches, stacked, unstacked
 from fusiontorch._checks import as_count, as_tensor
 from fusiontorch._grid import Grid, as_lams
+from fusiontorch._interrupts import interruptible
 from fusiontorch._operator import POSITIVE, replaced
 from fusiontorch._packing import pack
 from fusiontorch._path import Path, path_of
@@ -77,6 +78,7 @@ class Solver:
         require_problem(problem)
         return self._scheme(problem)
 
+    @interruptible()
     @torch.no_grad()
     def solve(self, problem: Problem, *, start: Solution | State | None = None) -> Solution:
         """Solve at the problem's own λ.
@@ -91,6 +93,7 @@ class Solver:
         self._warn_unless_converged([solution])
         return solution
 
+    @interruptible()
     @torch.no_grad()
     def path(
         self,
@@ -145,6 +148,7 @@ class Solver:
         self._warn_unless_converged([packed.groups for packed in path._packed])
         return path if given is None else path._picked(given.argsort().argsort().tolist())
 
+    @interruptible()
     @torch.no_grad()
     def solve_many(
         self,

@@ -8,6 +8,8 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
+from fusiontorch._interrupts import interruptible
+
 _pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit
 
 
@@ -36,5 +38,6 @@ _one_blas_thread = _SharedLimit()
 @contextmanager
 def limited_threads() -> Iterator[None]:
     """One thread for BLAS, whose matrices are narrow, and torch's number for scikit-learn."""
-    with _one_blas_thread, _pools().select(user_api="openmp").limit(limits=torch.get_num_threads()):
+    openmp = _pools().select(user_api="openmp")
+    with interruptible(), _one_blas_thread, openmp.limit(limits=torch.get_num_threads()):
         yield

@@ -1,6 +1,7 @@
 """Many problems at once: in batches, in joblib's workers, on Dask and from threads."""
 
 import os
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -125,3 +126,27 @@ def test_a_large_solve_returns_to_python_often(scheme, monkeypatch, rng):
     pieces = ft.Solver(scheme, 1e-3, max_iter=10**5).solve(problem)
     assert len(pieces.history) > len(whole.history)
     assert pieces.objective == pytest.approx(whole.objective, rel=1e-3)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer that sends signals")
+def test_ctrl_c_inside_a_kernel_is_a_keyboard_interrupt(rng):
+    points = rng.normal(size=(3000, 2))
+    problem = ft.Problem(points, fusion=penalties.L1(0.5), graph=graphs.knn(points, 10))
+    ft.Solver(Contraction()).solve(replicate(1, fusion=penalties.L1(0.5)))  # compiles
+
+    def interrupt(_, frame):
+        if frame.f_code.co_name == "_numba_unpickle":  # as a kernel hands back its arrays
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.getsignal(signal.SIGINT)(signal.SIGINT, frame)
+
+    handlers = {signal.SIGALRM: interrupt, signal.SIGINT: signal.default_int_handler}
+    before = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
+        with pytest.raises(KeyboardInterrupt):
+            ft.Solver(Contraction()).solve(problem)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fusiontorch import _checks
+from fusiontorch._interrupts import interruptible
 from fusiontorch._kernels import connectivity
 from fusiontorch._operator import POSITIVE, Interval
 from fusiontorch._outliers.space import MATRIX_METRICS, Space
@@ -68,6 +69,7 @@ class LoCO(OutlierMixin, BaseEstimator):
         self.distance_unit = distance_unit
         self.n_jobs = n_jobs
 
+    @interruptible()
     def fit(self, X: Any, y: Any = None) -> Self:
         """Score the rows of X: points, matrices or distances, as `metric` says. y is ignored."""
         x, share = self._read(X), self.contamination
@@ -110,6 +112,7 @@ class LoCO(OutlierMixin, BaseEstimator):
         """Negative for outliers."""
         return self.score_samples(X) - self.offset_
 
+    @interruptible()
     def score_samples(self, X: Any) -> np.ndarray:
         """Minus the score of each point, added alone. A fitted point keeps its own."""
         x = self._new_points(X)
@@ -119,6 +122,7 @@ class LoCO(OutlierMixin, BaseEstimator):
             scores[new] = self._added(x[new], self.scores_by_k_[:0])[0].max(1)
         return -scores
 
+    @interruptible()
     def p_values(self, X_new: Any = None) -> np.ndarray:
         """Conformal p-values, the lowest over k; for the fitted points if `X_new` is None.
 

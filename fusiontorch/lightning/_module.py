@@ -11,6 +11,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from fusiontorch._errors import UnsupportedProblemError
 from fusiontorch._operator import replaced
+from fusiontorch._interrupts import interruptible
 from fusiontorch._problem import Problem
 from fusiontorch._solution import Check, Solution
 from fusiontorch._solver import Solver, require_problem, solution_at
@@ -92,7 +93,8 @@ class SolveModule(LightningModule):
         assert run.state is not None
         tol, stalled = self._solver._tol(run.problem.y.dtype), False
         if not history or history[-1].residual > tol:
-            run.state, _, residual, stalled = run.scheme.run(run.problem, run.state, 1, tol)
+            with interruptible():
+                run.state, _, residual, stalled = run.scheme.run(run.problem, run.state, 1, tol)
             history = (*history, Check(run.problem.fusion.lam.item(), len(history) + 1, residual))
         self.solution = solution = solution_at(run.scheme, run.problem, run.state, history, tol)
         self.optimizers().step()  # type: ignore[union-attr]

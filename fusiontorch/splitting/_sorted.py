@@ -129,6 +129,7 @@ class Sorted(Scheme):
         if memory.multiplier is not None:
             target = target + memory.multiplier / memory.stiffness
             steps, tol = _STEPS_PER_MULTIPLIER, max(tol, memory.inner_tol)
+        row_cost = 40 + 2 * problem.p + problem.n // 12_000  # long arrays outgrow the caches
         count, unbalanced = line.descend(
             memory.theta,
             memory.coef,
@@ -139,7 +140,7 @@ class Sorted(Scheme):
             data.low,
             data.high,
             memory.table,
-            affordable(steps, problem.n * (40 + 2 * problem.p)),
+            affordable(steps, problem.n * row_cost),
             tol * scale.force,
         )
         residual = unbalanced / scale.force
