@@ -1,7 +1,7 @@
 """Storing a path's solutions in space that follows their groups, not their rows.
 
-The bookkeeping is in NumPy, on the host. Small tensors of torch's own, kept at every λ, fragment the
-heap until a path on a million rows takes gigabytes more.
+The bookkeeping is in NumPy, on the host. Small tensors of torch's own, kept at every λ, fragment
+the heap until a path on a million rows takes gigabytes more.
 """
 
 import math

@@ -248,3 +248,12 @@ def test_the_pool_has_lags_squares_and_products():
     }  # fmt: skip
     assert pool.index.tolist() == [2, 3]
     assert list(candidate_pool([[0.0, 1.0]])) == list(candidate_pool(Z))
+
+
+def test_a_small_unusual_group_is_not_taken_for_separation():
+    """Full Newton steps swing about its log-odds for ever."""
+    rare = np.r_[np.zeros(4000), np.ones(100)]
+    y = np.r_[np.arange(4000) < 400, np.arange(100) < 64].astype(float)
+    found = fit_glm(np.column_stack([1 - rare, rare]), y, np.ones(4100), FAMILIES["logistic"])
+    assert not found.separated
+    np.testing.assert_allclose(found.coef, np.log([1 / 9, 64 / 36]))

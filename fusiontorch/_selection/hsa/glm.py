@@ -56,10 +56,25 @@ def _scoring(
         step = right[seen].T @ (right[seen] @ (design.T @ force) / sizes[seen] ** 2)
         move = np.abs(design @ step).max()
         # Firth's adjustment is not in the curvature, and full steps can swing about the answer.
-        coef = coef + step * min(0.5 if firth else 1.0, family.longest_step / max(move, 1e-300))
+        length = min(0.5 if firth else 1.0, family.longest_step / max(move, 1e-300))
+        while (
+            not firth
+            and length * move > 0.1
+            and _overshoots(y, weight, family, eta, design @ step * length)
+        ):
+            length /= 2
+        coef = coef + step * length
         if move < 1e-9 * (1 + np.abs(eta).max()):
             blind = seen.sum() < np.linalg.matrix_rank(design)
             return coef, firth or not (blind or curvature.max() < _CERTAIN)
         if iteration > 40 and not firth and curvature.min() < _CERTAIN and move > 0.1:
             break
     return coef, False
+
+
+def _overshoots(
+    y: np.ndarray, weight: np.ndarray, family: Family, eta: np.ndarray, change: np.ndarray
+) -> bool:
+    """The log likelihood is concave, so its slopes halfway and at the end bound its gain."""
+    slopes = sum(family.working(y, eta + share * change, family.plain)[0] for share in (0.5, 1))
+    return bool((weight * change) @ slopes < 0)
