@@ -1,0 +1,73 @@
+"""A file's cells as text, before any of them has a meaning."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+TEXT = pd.StringDtype("pyarrow")
+
+# Terminal colours, control characters, zero-width spaces and stray byte-order marks.
+_INVISIBLE = r"\x1b\[[0-9;]*m|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\x{200b}\x{feff}]"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user has said about a file. None is found from the file itself."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    header_row: int | None = None  # counted from 1; 0 if there is no header
+    names: tuple[str, ...] = ()  # in place of the header's
+    missing: tuple[str, ...] = ()  # besides the usual markers
+    keep_case: bool = False
+    expected: tuple[str, ...] = ()  # names that the header should have
+
+
+@dataclass(frozen=True)
+class Cells:
+    """`text` is indexed by the file's line numbers, and an empty cell is ""."""
+
+    text: pd.DataFrame
+    exact: np.ndarray  # (rows, columns): the cells that were stored as numbers, not spelt
+    widths: np.ndarray  # (rows,): the fields on each line
+    separator: str | None = None  # of a text file
+
+    @classmethod
+    def of(
+        cls,
+        columns: list[pa.Array],
+        lines: np.ndarray,
+        exact: np.ndarray | bool = False,
+        widths: np.ndarray | None = None,
+        separator: str | None = None,
+    ) -> Self:
+        """From columns of strings, which are tidied."""
+        tidy = {c: pd.array(_tidied(column), dtype=TEXT) for c, column in enumerate(columns)}
+        text = pd.DataFrame(tidy, index=lines)
+        widths = np.full(len(text), len(columns)) if widths is None else widths
+        return cls(text, np.broadcast_to(exact, text.shape), widths, separator)
+
+    @property
+    def filled(self) -> np.ndarray:
+        """Which cells are not empty, (rows, columns)."""
+        return (self.text != "").to_numpy(bool)
+
+    def rows(self, which: np.ndarray | slice) -> Self:
+        """The rows that a mask or a slice picks."""
+        text = self.text.iloc[which]
+        return replace(self, text=text, exact=self.exact[which], widths=self.widths[which])
+
+    def columns(self, which: np.ndarray) -> Self:
+        """The columns that a mask picks."""
+        return replace(self, text=self.text.loc[:, which], exact=self.exact[:, which])
+
+
+def _tidied(column: pa.Array) -> pa.Array:
+    column = compute.replace_substring_regex(column.fill_null(""), _INVISIBLE, "")
+    return compute.utf8_trim_whitespace(column)
