@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from fusiontorch._problem import Problem
     from fusiontorch._solution import Check, Solution
     from fusiontorch._solver import Solver
+    from fusiontorch._storage import load, save
     from fusiontorch._warnings import ConvergenceWarning
 
 __version__ = "0.1.0"
@@ -55,10 +56,12 @@ __all__ = [
     "datasets",
     "graphs",
     "lightning",
+    "load",
     "losses",
     "metrics",
     "penalties",
     "plots",
+    "save",
     "splitting",
     "testing",
 ]
@@ -79,6 +82,8 @@ _HOMES = {
     "SubgroupRegressor": "_estimators",
     "UnsupportedProblemError": "_errors",
     "candidate_pool": "_estimators",
+    "load": "_storage",
+    "save": "_storage",
 }
 
 if not TYPE_CHECKING:  # hidden from type checkers, which would accept any misspelt name

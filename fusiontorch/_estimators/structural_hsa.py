@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -136,9 +137,10 @@ class StructuralHSA(GLMRegressor):
         )
         order = scores.argsort(kind="stable")
         (fit, problems), view = fits[order[0]], views[order[0]]
-        boundary = self._boundary(view.structure, fit.labels)
+        boundary = self._boundary(view.structure, fit.labels, seed)
         self._keep_glm(X, view, layout, fit, problems)
         self._candidates, self._from_x, self.boundary_ = columns, candidates is None, boundary
+        self._points = view.structure  # from which a loaded model draws its boundary again
         self.ranking_, self.criteria_ = [subsets[i] for i in order] + subsets[count:], scores[order]
         self.selected_ = np.array(self.ranking_[0])
         self.selected_names_ = [columns.names[c] for c in self.selected_]
@@ -222,9 +224,15 @@ class StructuralHSA(GLMRegressor):
             costs = narrowing.costs(standard, terms, method, options, classifier, rng)
         return [subsets[i] for i in costs.argsort(kind="stable")]
 
-    def _boundary(self, points: np.ndarray, labels: np.ndarray) -> Any:
+    def _boundary(self, points: np.ndarray, labels: np.ndarray, seed: int) -> Any:
         if self.classifier is not None:
-            return clone(self.classifier).fit(points, labels)
+            classifier = clone(self.classifier)
+            unseeded = {
+                name: seed
+                for name, value in classifier.get_params().items()
+                if name.endswith("random_state") and not isinstance(value, Integral)
+            }
+            return classifier.set_params(**unseeded).fit(points, labels)
         if labels.max() > 1:  # one against the rest could not isolate a middle band
             return make_pipeline(StandardScaler(), SVC(C=100.0, kernel="linear")).fit(
                 points, labels
