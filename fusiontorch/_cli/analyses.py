@@ -1,0 +1,106 @@
+"""From a command's options to an estimator, and from its fit to the findings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fusiontorch import _estimators, _report, losses
+from fusiontorch._cli.variables import Variables
+from fusiontorch._outliers import LoCO
+
+Result = tuple[Any, _report.Findings]
+
+_MOST_OUTLIERS = 0.05  # in many columns, LoCO's own threshold would mark a fifth of normal rows
+
+
+@dataclass(frozen=True)
+class Method:
+    """The options. Each public method is one analysis."""
+
+    seed: int
+    device: str
+    groups: int | None
+    penalty: str = "mcp"
+    loss: str | None = None
+    quantile: float | None = None
+    family: str | None = None
+    share: float | None = None
+    neighbours: int | None = None
+
+    def subgroups(self, data: Variables) -> Result:
+        """`SubgroupRegressor`, unless the family or a structure calls for a GLM."""
+        binary = data.y.shape[1] == 1 and set(data.y.iloc[:, 0].unique()) == {0, 1}
+        robust = self.loss is not None or self.quantile is not None
+        family = str(self.family or ("logistic" if binary and not robust else "gaussian"))
+        settings = self._settings
+        settings.update(penalty=str(self.penalty), varying=data.varying or None)
+        extras: dict[str, Any] = {"sample_weight": data.weights}
+        model: Any
+        if family == "gaussian" and data.structure is None and data.candidates is None:
+            model = _estimators.SubgroupRegressor(loss=self._loss, n_groups=self.groups, **settings)
+        elif robust and (family, self.loss) != ("gaussian", "squared"):
+            raise ValueError(
+                "--loss and --quantile are for the gaussian family without --structure or "
+                "--candidates. Leave them out, since the family sets the loss."
+            )
+        elif data.candidates is None:
+            model = _estimators.HSA(family, n_groups=self.groups, **settings)
+            extras["structure"] = data.structure
+        else:
+            model = _estimators.StructuralHSA(family, n_groups=self.groups or 2, **settings)
+            extras = {"candidates": data.candidates}
+        model, found = _regression(model, data, extras)
+        if family == "logistic" and self.family is None:
+            found.notes.insert(0, "The response has two values, so the family is logistic.")
+        if family == "logistic" and data.structure is None and data.candidates is None:
+            found.notes.append("Groups in a yes or no show only with --structure or --candidates.")
+        return model, found
+
+    def shifts(self, data: Variables) -> Result:
+        """`OutlierShiftRegressor`."""
+        model = _estimators.OutlierShiftRegressor(n_groups=self.groups, **self._settings)
+        return _regression(model, data, {})
+
+    def clusters(self, data: Variables) -> Result:
+        """`FusionClustering`."""
+        model = _estimators.FusionClustering(
+            loss=self._loss, penalty=str(self.penalty), n_clusters=self.groups, **self._settings
+        )
+        return model.fit(_points(data)), _report.of_clusters(model, data.X)
+
+    def outliers(self, data: Variables) -> Result:
+        """`LoCO`, on columns of equal spread."""
+        if constant := [name for name, column in _points(data).items() if not np.ptp(column)]:
+            raise ValueError(f"Column {constant[0]!r} is constant. Leave it out.")
+        share = self.share or "auto"
+        model = LoCO(self.neighbours or (5, 20), metric="seuclidean", contamination=share)
+        if np.mean(model.fit_predict(data.X) < 0) > _MOST_OUTLIERS and self.share is None:
+            model.set_params(contamination=_MOST_OUTLIERS).fit(data.X)
+        return model, _report.of_outliers(model, data.X)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {"random_state": self.seed, "device": None if self.device == "cpu" else self.device}
+
+    @property
+    def _loss(self) -> str | losses.Loss:
+        return (
+            str(self.loss or "huber") if self.quantile is None else losses.Quantile(self.quantile)
+        )
+
+
+def _regression(model: Any, data: Variables, extras: dict[str, Any]) -> Result:
+    y = data.y.iloc[:, 0] if data.y.shape[1] == 1 else data.y
+    model.fit(data.X if data.X.shape[1] else None, y, **extras)
+    return model, _report.of_regression(model, data.X, data.y, data.candidates)
+
+
+def _points(data: Variables) -> pd.DataFrame:
+    if not data.X.shape[1]:
+        raise ValueError(
+            "No column holds usable numbers. List some with --columns or, if the table was "
+            "misread, set --separator or --header-row."
+        )
+    return data.X

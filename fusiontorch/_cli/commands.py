@@ -1,0 +1,144 @@
+"""The arguments and the help of the commands that read a table."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fusiontorch._cli import options
+from fusiontorch._cli.failure import explained
+from fusiontorch._cli.options import Names, Shared, column_list, with_shared_options
+
+
+@with_shared_options
+def fit(
+    context: typer.Context,
+    shared: Shared,
+    file: options.File,
+    response: Annotated[list[str], column_list("The column or columns to explain.")],
+    covariates: options.Covariates = None,
+    varying: Annotated[Names, column_list("Those with a slope for each group, or all.")] = None,
+    family: Annotated[
+        options.Family | None,
+        typer.Option(
+            case_sensitive=False,
+            metavar="F",
+            help="gaussian, logistic for a yes or no, poisson for counts or gamma for positive "
+            "amounts. By default, one of the first two.",
+        ),
+    ] = None,
+    loss: options.LossOption = None,
+    quantile: Annotated[
+        float | None, typer.Option(metavar="TAU", help="Fit this quantile, such as 0.9.")
+    ] = None,
+    penalty: options.PenaltyOption = options.Penalty.mcp,
+    groups: options.Groups = None,
+    structure: Annotated[Names, column_list("Columns that are alike within a group.")] = None,
+    candidates: Annotated[Names, column_list("Find which of these decide the group.")] = None,
+    weights: Annotated[
+        str | None, typer.Option(metavar="A", help="A column of weights for the rows.")
+    ] = None,
+    seed: options.Seed = 0,
+    device: options.Device = "cpu",
+) -> None:
+    """Find groups of rows that follow different regressions.
+
+    Example: fusiontorch fit trial.csv --response change --covariates age,dose --out results
+    """
+    if quantile is not None and loss not in (None, "quantile"):
+        raise typer.BadParameter(f"it cannot go with --loss {loss}.", param_hint="--quantile")
+    if candidates and (structure or weights):
+        raise typer.BadParameter("leave out --structure and --weights.", param_hint="--candidates")
+    with explained():
+        from fusiontorch._cli import analyses, job, variables
+
+        roles = variables.Roles(response, covariates, varying, structure, candidates, weights)
+        method = analyses.Method(seed, device, groups, penalty, loss, quantile, family)
+        job.analyse(context, file, shared, roles, method.subgroups)
+
+
+@with_shared_options
+def cluster(
+    context: typer.Context,
+    shared: Shared,
+    file: options.File,
+    columns: options.Columns = None,
+    loss: options.LossOption = None,
+    penalty: options.PenaltyOption = options.Penalty.mcp,
+    groups: options.Groups = None,
+    seed: options.Seed = 0,
+    device: options.Device = "cpu",
+) -> None:
+    """Find clusters of similar rows, and their number.
+
+    Example: fusiontorch cluster seeds.xlsx --ignore variety --out results
+    """
+    with explained():
+        from fusiontorch._cli import analyses, job, variables
+
+        method = analyses.Method(seed, device, groups, penalty, loss)
+        job.analyse(context, file, shared, variables.Roles(covariates=columns), method.clusters)
+
+
+@with_shared_options
+def outliers(
+    context: typer.Context,
+    shared: Shared,
+    file: options.File,
+    columns: options.Columns = None,
+    share: Annotated[
+        float | None,
+        typer.Option(
+            metavar="P", help="The share to mark. By default those that stand out, up to 0.05."
+        ),
+    ] = None,
+    neighbours: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="K", help="How many each row has; 5 to 20 unless given."),
+    ] = None,
+    response: Annotated[Names, column_list("Find the outliers of a regression of this.")] = None,
+    covariates: options.Covariates = None,
+    groups: options.Groups = None,
+    seed: options.Seed = 0,
+    device: options.Device = "cpu",
+) -> None:
+    """Find rows that stand apart from their neighbours, or from a regression.
+
+    Example: fusiontorch outliers sensors.csv --columns heat,load --out results
+    """
+    if response and (share is not None or neighbours or (columns and covariates)):
+        message = "it takes --covariates, not --columns, --share or --neighbours."
+        raise typer.BadParameter(message, param_hint="--response")
+    if not response and (covariates or groups):
+        raise typer.BadParameter("--covariates and --groups need --response.")
+    if share is not None and not 0 < share <= 0.5:
+        raise typer.BadParameter("it must be above 0, and at most 0.5.", param_hint="--share")
+    with explained():
+        from fusiontorch._cli import analyses, job, variables
+
+        method = analyses.Method(seed, device, groups, share=share, neighbours=neighbours)
+        roles = variables.Roles(response, covariates or columns)
+        job.analyse(context, file, shared, roles, method.shifts if response else method.outliers)
+
+
+@with_shared_options
+def predict(
+    shared: Shared,
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL", help="A saved model, or the folder that --out made.")
+    ],
+    file: options.File,
+    columns: Annotated[
+        Names, column_list("The model's columns in its order, if the file calls them otherwise.")
+    ] = None,
+) -> None:
+    """Apply a saved model to new rows, and print them as CSV with the results.
+
+    Where a row has the response, that helps to tell its group.
+
+    Example: fusiontorch predict results new.csv --out results
+    """
+    with explained():
+        from fusiontorch._cli import job
+
+        job.predict(model, file, shared, columns)

@@ -1,0 +1,148 @@
+"""The course of a command: check, read, compute, write and print."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import typer
+
+from fusiontorch import __version__, _report, _storage
+from fusiontorch._cli import applying, folder, output, progress
+from fusiontorch._cli.analyses import Result
+from fusiontorch._cli.failure import reworded
+from fusiontorch._cli.options import Names, Shared
+from fusiontorch._cli.variables import Picker, Roles, Variables
+from fusiontorch._report.findings import group_record
+from fusiontorch._report.outliers import outlier_record
+from fusiontorch._tables import Reading, Table, as_csv, read_table, with_results
+
+
+def analyse(
+    context: typer.Context,
+    file: Path,
+    shared: Shared,
+    roles: Roles,
+    analysis: Callable[[Variables], Result],
+) -> None:
+    """Fit a model to the file."""
+    names = [folder.REPORT, folder.ROWS, folder.COEFFICIENTS, folder.MODEL]
+    out, notes = _folder(shared, names, file), list[str]()
+    with _printing(notes), progress.stages(2 + bool(out)) as announce:
+        announce("Reading")
+        table = read_table(file, _reading(shared, roles.mentioned), notes)
+        data = Picker(table, roles, shared).variables()
+        announce(f"Fitting {len(data.X):,} rows (a first run also compiles, for about a minute)")
+        with _in_users_terms(data.X.index, notes):
+            model, found = analysis(data)
+        notes[:] = found.notes = list(dict.fromkeys([*notes, *map(reworded, found.notes)]))
+        if out:
+            announce("Writing")
+            found.facts["Rows"] = f"{len(data.X):,} used, of {len(table.text):,}"
+            out.write(_files(model, found, table, file.name, output.command_line(context)))
+    if shared.json:
+        output.print_json(_record(model, found.record, table))
+    else:
+        output.say(_report.as_text(found))
+    if out:
+        output.say(f"Wrote the results. Open {out.path / folder.REPORT}", err=True)
+
+
+def predict(saved: Path, file: Path, shared: Shared, columns: Names) -> None:
+    """Apply a saved model to the file."""
+    saved = saved / folder.MODEL if saved.is_dir() else saved
+    out, notes = _folder(shared, [folder.PREDICTIONS], saved, file), list[str]()
+    with _printing(notes), progress.stages(2) as announce:
+        announce("Reading")
+        model = _storage.load(saved)
+        expected = [name for part in applying.columns_of(model).values() for name in part.names]
+        table = read_table(file, _reading(shared, filter(None, expected)), notes)
+        inputs = applying.read_inputs(model, table, columns)
+        y = applying.read_response(model, table, table.find("--ignore", shared.ignore or []))
+        announce(f"Predicting {len(inputs['X']):,} rows")
+        with _in_users_terms(inputs["X"].index, notes):
+            results = applying.results(model, inputs, y)
+    if out:
+        out.write({folder.PREDICTIONS: as_csv(with_results(table, results))})
+        output.say(f"Wrote {out.path / folder.PREDICTIONS}", err=True)
+    if shared.json:
+        output.print_json(_record(model, _prediction_record(model, results, table, not out), table))
+    elif not out:
+        typer.echo(as_csv(with_results(table, results)), nl=False)
+
+
+def _folder(shared: Shared, names: list[str], *inputs: Path) -> folder.Folder | None:
+    if shared.out is None:
+        return None
+    out = folder.Folder(shared.out, shared.overwrite, inputs)
+    out.require_free(names)
+    return out
+
+
+def _reading(shared: Shared, expected: Iterable[str]) -> Reading:
+    return Reading(
+        encoding=shared.encoding,
+        separator=shared.separator,
+        decimal=shared.decimal,
+        sheet=shared.sheet,
+        header_row=shared.header_row,
+        names=tuple(shared.names.split(",")) if shared.names else (),
+        missing=tuple(shared.missing or ()),
+        keep_case=shared.keep_case,
+        expected=tuple(expected),
+    )
+
+
+@contextmanager
+def _printing(notes: list[str]) -> Iterator[None]:
+    """The notes come also before an error, which they often explain."""
+    try:
+        yield
+    finally:
+        output.print_notes(notes)
+
+
+@contextmanager
+def _in_users_terms(lines: pd.Index, notes: list[str]) -> Iterator[None]:
+    """Reword an estimator's errors, and make notes of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        for kind in (UserWarning, RuntimeWarning):
+            warnings.simplefilter("always", kind)
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(reworded(str(error), lines)) from error
+    notes += dict.fromkeys(reworded(str(warning.message), lines) for warning in caught)
+
+
+def _files(
+    model: Any, found: _report.Findings, table: Table, source: str, command: str
+) -> dict[str, bytes]:
+    files = {
+        folder.REPORT: _report.as_html(found, source, command, __version__).encode(
+            errors="replace"
+        ),
+        folder.ROWS: as_csv(with_results(table, found.rows)),
+        folder.MODEL: _storage.model_bytes(model),
+    }
+    if found.coefficients is not None:
+        files[folder.COEFFICIENTS] = as_csv(found.coefficients)
+    return files
+
+
+def _record(model: Any, record: dict[str, Any], table: Table) -> dict[str, Any]:
+    rows = {"n_rows": len(table.text), "n_rows_dropped": len(table.text) - record["n_rows_used"]}
+    return {"estimator": type(model).__name__, **rows, **record, "notes": table.notes}
+
+
+def _prediction_record(model: Any, results: pd.DataFrame, table: Table, whole: bool) -> dict:
+    """If it is `whole`, with each result for every row of the file."""
+    n_groups = getattr(model, "n_groups_", getattr(model, "n_clusters_", 1))
+    record = group_record(results.reindex(columns=["group"], fill_value=0)["group"], n_groups)
+    record |= outlier_record(results) if "outlier" in results else {}
+    if whole:
+        record["results"] = results.astype(object).reindex(table.text.index).to_dict("list")
+    return record

@@ -1,0 +1,52 @@
+"""What the commands print."""
+
+import json
+import math
+import shlex
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import typer
+
+
+def say(text: str, err: bool = False) -> None:
+    """Print, even where the terminal lacks a character."""
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    typer.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    """On standard error."""
+    for note in notes:
+        say(f"Note: {note}", err=True)
+
+
+def print_json(record: dict[str, Any]) -> None:
+    """Strict JSON, in which an unknown number is null."""
+    say(json.dumps(_plain(record), allow_nan=False))
+
+
+def command_line(context: typer.Context) -> str:
+    """The command with the options that are not at their defaults."""
+    words = ["fusiontorch", str(context.info_name)]
+    for parameter in context.command.params:
+        value, flag = context.params[str(parameter.name)], parameter.opts[0]
+        if value is None or value == () or value == parameter.default:
+            continue
+        if not flag.startswith("--"):
+            words.append(f"./{value}" if str(value).startswith("-") else str(value))
+        elif value is True:
+            words.append(flag)
+        else:
+            for item in value if isinstance(value, list | tuple) else [value]:
+                words += [flag, {"\t": "tab", " ": "space"}.get(item, str(item))]
+    return shlex.join(words)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,84 @@
+"""Which columns to use when the user lists none. Each one left out gets a note."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from fusiontorch._estimators.columns import Columns
+from fusiontorch._report.words import listed
+from fusiontorch._tables import Table
+
+_MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
+_MOST_MISSING = 0.2
+_DATE, _SERIAL_DAYS = r"(?i)(^|[\W_])(date|datum|fecha)($|[\W_])", (10_000, 80_000)
+_IDENTIFIER = r"(?i:(^|[\W_])(p?id|p?idnum|index|rownames)($|[\W_]))|[a-z]I[Dd]$"
+
+
+def usable(
+    table: Table, names: list[str], coded: list[str], wanted: pd.Series, flag: str
+) -> list[pd.Series]:
+    """The columns that are measurements or, for --covariates, categories.
+
+    `wanted` marks the rows that have every value which the user asked for.
+    """
+    kept, left = [], defaultdict(list)
+    for name in names:
+        numeric = name not in coded and table.holds_numbers(name)
+        if re.search(_IDENTIFIER, name) and table.text[name].is_unique:
+            reason = "identifiers"
+        elif not numeric and flag == "--columns":
+            reason = "not numbers"
+        else:
+            column = table.numbers(name) if numeric else table.categories(name)
+            reason = _flaw(column, wanted)
+        if reason:
+            left[reason].append(name)
+        else:
+            kept.append(column)
+    for reason, columns in left.items():
+        _note(table, columns, reason, flag)
+    return kept
+
+
+def informative(
+    table: Table, frame: pd.DataFrame, named: list[str], optional: list[str], flag: str
+) -> list[str]:
+    """The named columns, and the optional ones that add to them in the complete rows."""
+    constant = [name for name in optional if (frame[name] == frame[name].iloc[0]).all()]
+    _note(table, constant, "constant", flag)
+    kept, redundant = named + [name for name in optional if name not in constant], []
+    while flag == "--covariates" and (name := _first_redundant(frame[kept])) in optional:
+        kept.remove(name)
+        redundant.append(name)
+    _note(table, redundant, "determined by other columns", flag)
+    return kept
+
+
+def _flaw(column: pd.Series, wanted: pd.Series) -> str:
+    if column[wanted].isna().mean() > _MOST_MISSING:
+        return f"missing in over {_MOST_MISSING:.0%} of the rows"
+    if column.dtype == "category":
+        most = np.clip(len(column) // _ROWS_PER_CATEGORY, 3, _MOST_CATEGORIES)
+        return "text with too many categories" if len(column.cat.categories) > most else ""
+    if re.search(_DATE, str(column.name)) and column.dropna().between(*_SERIAL_DAYS).all():
+        return "dates"
+    return "row numbers" if column.iloc[0] in (0, 1) and (np.diff(column) == 1).all() else ""
+
+
+def _first_redundant(frame: pd.DataFrame) -> str | None:
+    """With more terms than rows, the estimator selects among them instead."""
+    columns = Columns.of(frame, [c for c, kind in enumerate(frame.dtypes) if kind == "category"])
+    if not 0 < len(columns.terms) < len(frame) - 1:
+        return None
+    terms = columns.encode(frame)
+    terms = terms - terms.mean(0)
+    left = np.abs(np.diagonal(np.linalg.qr(terms, "r")))
+    dependent = np.flatnonzero(left <= 1e-8 * np.linalg.norm(terms, axis=0))
+    return columns.names[columns.sources[dependent[0]]] if len(dependent) else None
+
+
+def _note(table: Table, names: list[str], reason: str, flag: str) -> None:
+    if names:
+        table.note(f"Left out {listed(list(map(repr, names)))}: {reason}. {flag} sets the list.")

@@ -1,0 +1,161 @@
+"""From a table's columns to a model's variables."""
+
+from dataclasses import astuple, dataclass, field
+
+import pandas as pd
+
+from fusiontorch._cli import screening
+from fusiontorch._cli.options import Names, Shared
+from fusiontorch._report.words import count, listed
+from fusiontorch._tables import Table, categories, limits
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns as the user listed them. Without a response, `covariates` are the points."""
+
+    response: Names = None
+    covariates: Names = None
+    varying: Names = None
+    structure: Names = None
+    candidates: Names = None
+    weights: str | None = None
+
+    @property
+    def mentioned(self) -> tuple[str, ...]:
+        """Every name, which helps to find the header."""
+        lists = [[role] if isinstance(role, str) else role or [] for role in astuple(self)]
+        return tuple(name for items in lists for item in items for name in item.split(","))
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The complete rows, indexed by the file's lines."""
+
+    X: pd.DataFrame
+    y: pd.DataFrame
+    varying: list[str] = field(default_factory=list)
+    structure: pd.DataFrame | None = None
+    candidates: pd.DataFrame | None = None
+    weights: pd.Series | None = None
+
+
+class Picker:
+    """Finds the columns for each role, and reads them as that role needs."""
+
+    def __init__(self, table: Table, roles: Roles, shared: Shared) -> None:
+        self.table, self.roles = table, roles
+        self.ignored = table.find("--ignore", shared.ignore or [])
+        self.coded = table.find("--categorical", shared.categorical or [])
+        self.response: list[str] = []
+        self.response += self.find("--response", roles.response)
+        if roles.response and not self.response:
+            raise ValueError("--response is empty. Name the column to explain.")
+
+    def find(self, flag: str, wanted: Names, word: str | None = None) -> list[str]:
+        """The columns listed; none if the list is just `word`."""
+        if wanted == [word] and self.table.named(str(word)) is None:
+            return []
+        names = self.table.find(flag, wanted or [])
+        taken = {"--ignore": self.ignored, "--response": self.response}
+        for other, theirs in taken.items():
+            if both := [name for name in names if name in theirs]:
+                raise ValueError(f"{both[0]!r} is in both {flag} and {other}. Keep one.")
+        return names
+
+    def variables(self) -> Variables:
+        """Where no covariates are listed, they are all the columns that can serve."""
+        roles, table = self.roles, self.table
+        varying = self.find("--varying", roles.varying, "all")
+        flag = "--covariates" if self.response else "--columns"
+        named = list(dict.fromkeys(self.find(flag, roles.covariates, "none") + varying))
+        structure = self.find("--structure", roles.structure)
+        candidates = self.find("--candidates", roles.candidates)
+        weights = self.find("--weights", [roles.weights] if roles.weights else None)[:1]
+        y = pd.DataFrame(dict(map(self.as_response, self.response)), table.text.index)
+        given = {name: self.read(name) for name in [*named, *structure, *candidates]}
+        given |= {name: table.numbers(name) for name in weights}
+        frame = pd.concat([y, *given.values()], axis=1)
+        optional = []
+        if roles.covariates is None:
+            taken = {*given, *self.response, *self.ignored}
+            others = [name for name in table.names if name not in taken]
+            optional = screening.usable(table, others, self.coded, frame.notna().all(axis=1), flag)
+        frame = complete_rows(table, pd.concat([frame, *optional], axis=1))
+        _require_room(frame[list(given)])
+        if optional:
+            named = screening.informative(table, frame, named, [c.name for c in optional], flag)
+        if roles.varying and not varying:
+            varying = named
+        return Variables(
+            X=frame[named],
+            y=frame[list(y)],
+            varying=varying,
+            structure=frame[structure] if structure else None,
+            candidates=frame[candidates] if candidates else None,
+            weights=frame[weights[0]] if weights else None,
+        )
+
+    def read(self, name: str) -> pd.Series:
+        """Only a regression can use categories."""
+        if not self.response:
+            return as_numbers(self.table, name)
+        return self.table.categories(name) if name in self.coded else self.table.values(name)
+
+    def as_response(self, name: str) -> tuple[str, pd.Series]:
+        """Two categories become 0 and 1. Unless they are a no and a yes, the name says which."""
+        column = self.read(name)
+        if column.dtype != "category":
+            return name, column
+        if (answers := categories.yes_or_no(column)) is not None:
+            return name, answers
+        if len(levels := column.cat.categories) != 2:
+            raise ValueError(
+                f"The response {name!r} has {len(levels):,} categories ({_some(levels)}). It must "
+                "hold numbers, or two categories such as yes and no."
+            )
+        self.table.note(f"In {name!r}, {levels[1]!r} counts as 1 and {levels[0]!r} as 0.")
+        return f"{name}[{levels[1]}]", (column == levels[1]).astype(float).mask(column.isna())
+
+
+def as_numbers(table: Table, name: str) -> pd.Series:
+    """A column that must be numeric. A yes and a no are 1 and 0."""
+    column = table.values(name)
+    if column.dtype != "category":
+        return column
+    if (answers := categories.yes_or_no(column)) is None:
+        raise ValueError(
+            f"Column {name!r} holds text ({_some(column.cat.categories)}), where numbers are "
+            "needed. Correct it, or choose other columns."
+        )
+    return answers
+
+
+def complete_rows(table: Table, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows with no missing value. A note counts the others."""
+    missing = frame.isna()
+    counts = missing.sum().sort_values(ascending=False, kind="stable")
+    causes = listed([f"{name} ({n:,})" for name, n in counts.items() if n])
+    if (dropped := missing.any(axis=1)).all():
+        raise ValueError(f"Every row lacks a value, in {causes}. Leave out the emptiest columns.")
+    if dropped.any():
+        table.note(f"Dropped {count(dropped.sum(), 'row')} for missing values in {causes}.")
+    return frame[~dropped].apply(
+        lambda column: (
+            column.cat.remove_unused_categories() if column.dtype == "category" else column
+        )
+    )
+
+
+def _require_room(frame: pd.DataFrame) -> None:
+    """Each category becomes a column of its own."""
+    for name, column in frame.select_dtypes("category").items():
+        levels = len(column.cat.categories)
+        if levels > limits.MAX_COLUMNS or levels * len(frame) > limits.MAX_CELLS:
+            raise ValueError(f"Column {name!r} has {levels:,} categories, too many. Leave it out.")
+        if levels == 1:
+            raise ValueError(f"Column {name!r} is the same in every usable row. Leave it out.")
+
+
+def _some(levels: pd.Index) -> str:
+    return ", ".join(repr(level[:40]) for level in levels[:4]) + ", …" * (len(levels) > 4)

@@ -1,0 +1,42 @@
+"""A regression's estimates, one to a line."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fusiontorch._report.words import number
+
+EVERY_GROUP = "all"
+
+
+def estimates(model: Any, responses: list[str]) -> pd.DataFrame:
+    """The summary's table, with the response, the term and the group in columns of their own."""
+    terms = [(term, str(k)) for k in range(model.n_groups_) for term in model.varying_names_]
+    terms += [(model.common_names_[c], EVERY_GROUP) for c in np.flatnonzero(model.support_)]
+    table = pd.DataFrame([(name, *term) for name in responses for term in terms])
+    table.columns = ["response", "term", "group"]
+    sources = {"estimate": "coef", "std_error": "std err", "low": "[0.025", "high": "0.975]"}
+    sources["p_value"] = "P>|t|"
+    found = model.summary().coefficients.reset_index(drop=True).reindex(columns=sources.values())
+    return table.join(found.set_axis(list(sources), axis=1))
+
+
+def for_reading(table: pd.DataFrame) -> pd.DataFrame:
+    """With each interval in one cell."""
+    ends = zip(table["low"], table["high"], strict=True)
+    shown = table[["response", "term", "group", "estimate"]].assign(
+        interval=[f"{number(low, 4)} to {number(high, 4)}" for low, high in ends],
+        p=["<0.001" if p < 0.001 else number(round(p, 3)) for p in table["p_value"]],
+    )
+    shown = shown.rename(columns={"interval": "95% interval"})
+    return shown.drop(columns="response") if table["response"].nunique() == 1 else shown
+
+
+def by_name(values: np.ndarray, terms: list[str], responses: list[str]) -> dict[str, Any]:
+    """Each term's value or, with several responses, its value for each."""
+    columns = values.reshape(len(responses), len(terms)).T.tolist()
+    return {
+        term: column[0] if len(responses) == 1 else dict(zip(responses, column, strict=True))
+        for term, column in zip(terms, columns, strict=True)
+    }

@@ -1,0 +1,88 @@
+"""A result in the one form that the page, the terminal and the files are made from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fusiontorch import plots
+from fusiontorch._report.words import count, listed
+
+_SURE = 0.9
+
+
+class Section(NamedTuple):
+    """A table for people to read."""
+
+    title: str
+    table: pd.DataFrame
+    caption: str = ""
+
+
+class Picture(NamedTuple):
+    """A plot, which is drawn only if a page is made. `draw` takes the axes as `ax`."""
+
+    caption: str
+    draw: Callable[..., Any]
+
+
+@dataclass
+class Findings:
+    """The first sentence is the headline."""
+
+    title: str
+    sentences: list[str]
+    rows: pd.DataFrame  # each row's results, indexed by the file's lines
+    record: dict[str, Any]  # for --json
+    sections: list[Section] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    coefficients: pd.DataFrame | None = None
+    facts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def memberships(labels: np.ndarray, probabilities: np.ndarray, lines: pd.Index) -> pd.DataFrame:
+    """Each row's group, and its probability."""
+    own = probabilities[np.arange(len(labels)), labels]
+    return pd.DataFrame({"group": labels, "probability": own.round(6)}, lines)
+
+
+def group_record(labels: np.ndarray, n_groups: int) -> dict[str, Any]:
+    """What every command's record has."""
+    sizes = np.bincount(labels, minlength=n_groups).tolist()
+    return {"n_rows_used": len(labels), "n_groups": n_groups, "group_sizes": sizes}
+
+
+def on_sizes(sizes: list[int], fixed: bool, notes: Sequence[str]) -> list[str]:
+    """The headline where there are several groups, and how far to believe it."""
+    weak = any("evidence for subgroups is weak" in note for note in notes)
+    verb = "were divided" if fixed else "may fall" if weak else "fall"
+    each = listed([f"{size:,}" for size in sizes]) if len(sizes) <= 6 else None
+    each = each or f"{min(sizes):,} to {max(sizes):,}"
+    headline = f"The {sum(sizes):,} rows {verb} into {count(len(sizes), 'group')}, of {each} rows."
+    doubts = ["That number was set, and not found from the data."] * fixed
+    return [headline + " The evidence is weak." * weak, *doubts]
+
+
+def on_certainty(rows: pd.DataFrame) -> str:
+    """How cleanly the groups part."""
+    share = np.floor(100 * np.mean(rows["probability"] >= _SURE))
+    return f"For {share:.0f}% of the rows, the group is at least {_SURE:.0%} certain."
+
+
+def group_table(rows: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    """Each group's size, with the means of the first few `values`."""
+    groups = rows["group"]
+    sizes = groups.value_counts().sort_index()
+    table = pd.DataFrame({"rows": sizes, "share": (sizes / len(rows)).map("{:.0%}".format)})
+    means = values.select_dtypes("number").iloc[:, :5].groupby(groups).mean()
+    return pd.concat([table, means.add_prefix("mean ")], axis=1).reset_index()
+
+
+def path_picture(model: Any) -> Picture:
+    """The solution path."""
+    caption = "Each line is a row. As the penalty grows, rows that agree fuse into groups."
+    return Picture(caption, partial(plots.path, model))

@@ -1,0 +1,80 @@
+"""The findings of a search for outliers."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from fusiontorch._outliers import LoCO
+from fusiontorch._report.findings import Findings, Picture, Section, group_record
+from fusiontorch._report.words import listed, number
+from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish, plane
+
+_MOST_ROWS, _MOST_COLUMNS = 20, 8
+
+
+def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
+    """X is the table that was scored, indexed by the file's lines."""
+    flagged, ks = model.scores_ > -model.offset_, model.n_neighbors_
+    rows = pd.DataFrame({"outlier": flagged, "score": model.scores_}, X.index)
+    verb = "stands apart from its" if flagged.sum() == 1 else "stand apart from their"
+    sentences = [
+        f"{flagged.sum():,} of the {len(X):,} rows {verb} neighbours{on_lines(rows)}.",
+        f"Rows that score over {number(-model.offset_)} are marked. Over 1, a row is nobody's "
+        "neighbour, and its score grows with its distance from the rest.",
+        "The scores rank the rows for a closer look; they are no test. The fringe of an ordinary "
+        "cloud also scores high.",
+    ]
+    caption = "The columns were scaled to equal spread."
+    return Findings(
+        "Outliers",
+        sentences,
+        rows,
+        group_record(np.zeros(len(X), int), 1) | outlier_record(rows) | {"columns": list(X)},
+        sections=[worst_rows(rows.join(X, rsuffix=" "), model.scores_, caption)],
+        pictures=[
+            Picture("The rows, with the outliers ringed.", partial(_draw_rows, X, flagged)),
+            Picture("The scores. Outliers lie beyond the line.", partial(_draw_scores, model)),
+        ],
+        facts={
+            "Model": "Local connectivity (LoCO)",
+            "Columns": listed(list(X), 30),
+            "Neighbours": " to ".join(map(str, sorted({ks[0], ks[-1]}))),
+        },
+    )
+
+
+def on_lines(rows: pd.DataFrame) -> str:
+    """Where the outliers are, if they are few."""
+    lines = [str(line) for line in rows.index[rows["outlier"]]]
+    return f", on line{'s' * (len(lines) > 1)} {listed(lines)}" if 0 < len(lines) <= 6 else ""
+
+
+def outlier_record(rows: pd.DataFrame) -> dict[str, Any]:
+    """For --json."""
+    lines = rows.index[rows["outlier"]].tolist()
+    return {"n_outliers": len(lines), "outlier_lines": lines}
+
+
+def worst_rows(table: pd.DataFrame, sizes: np.ndarray, caption: str) -> Section:
+    """The table's most outlying rows, with their lines in the file."""
+    top = table.iloc[np.argsort(-sizes, kind="stable")[:_MOST_ROWS], :_MOST_COLUMNS]
+    shown = top.reset_index(names="line", allow_duplicates=True)
+    return Section("The most outlying rows", shown, caption)
+
+
+def _draw_rows(X: pd.DataFrame, flagged: np.ndarray, ax: Axes) -> None:
+    projection, names = plane(X.to_numpy(), list(X))
+    points = (X - X.mean() * (X.shape[1] > 2)).to_numpy() @ projection
+    across, up = np.column_stack([points, X.index])[:, :2].T
+    canvas(ax).scatter(across, up, s=14, color=colour(0), alpha=0.6, lw=0)
+    ax.scatter(across[flagged], up[flagged], s=50, fc="none", ec=colour(3), label="outlier")
+    finish(ax, "Rows", *[*names, "line"][:2])
+
+
+def _draw_scores(model: LoCO, ax: Axes) -> None:
+    canvas(ax).hist(model.scores_, 40, color=colour(0))
+    ax.axvline(-model.offset_, color=NEUTRAL, linestyle=":")
+    finish(ax, "Scores", "score", "rows")
