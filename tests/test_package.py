@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 from matplotlib.image import imread
 from typer.testing import CliRunner
 
+import fusiontorch as ft
 from fusiontorch._cli import app
 
 ROOT = Path(__file__).parent.parent
@@ -81,11 +83,36 @@ def test_example_runs(example, capsys, monkeypatch):
     assert capsys.readouterr().out
 
 
-PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
-]
+PAGES = {
+    page: page.read_text("utf-8") for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_code_in_the_docs_runs(page):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
+def blocks(language):
+    found = {p: re.findall(f"```{language}\n(.*?)```", t, re.DOTALL) for p, t in PAGES.items()}
+    return [pytest.param("".join(code), id=page.name) for page, code in found.items() if code]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_code_in_the_docs_runs(code):
+    exec(code, {})
+
+
+@pytest.mark.parametrize("lines", blocks("sh"))
+def test_commands_in_the_docs_run(lines, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in lines.splitlines():
+        result = CliRunner().invoke(app, shlex.split(line)[1:])
+        assert result.exit_code == 0, result.stderr
+    assert "reverses the direction" in (tmp_path / "results/report.html").read_text("utf-8")
+
+
+def test_the_manual_has_every_public_name_and_no_broken_link():
+    assert [name for name in ft.__all__ if f"`{name}`" not in PAGES[ROOT / "docs/api.md"]] == []
+    for page, text in PAGES.items():
+        for file, anchor in re.findall(r"\]\((?!http)([\w/.-]*)#?([\w-]*)\)", text):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            titles = re.findall("^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert not anchor or anchor in slugs, (page.name, file, anchor)

@@ -10,8 +10,8 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from fusiontorch._errors import UnsupportedProblemError
-from fusiontorch._operator import replaced
 from fusiontorch._interrupts import interruptible
+from fusiontorch._operator import replaced
 from fusiontorch._problem import Problem
 from fusiontorch._solution import Check, Solution
 from fusiontorch._solver import Solver, require_problem, solution_at
