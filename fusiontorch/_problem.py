@@ -20,9 +20,9 @@ class Problem(nn.Module):
     with η_i = z_iᵀΘ_i + x_iᵀB + e_i + offset_i. Rows whose Θ fuse form a subgroup. Calling the
     problem evaluates this objective.
 
-    Data may be tensors, arrays or data frames, and are copied.
-    The problem takes the dtype and device of the
-    floating-point tensors among `y`, `common` and `varying`; without any, it is float64 on the CPU.
+    Data may be tensors, arrays or data frames, and are copied. The problem takes the dtype and
+    device of the floating-point tensors among `y`, `common` and `varying`; without any, it is
+    float64 on the CPU.
 
     Args:
         y: the responses, (n,) or (n, q).
@@ -141,16 +141,15 @@ class Problem(nn.Module):
 
     def cuda(self, device: int | torch.device | None = None) -> Self:
         """Move the problem to a GPU."""
-        return self.to(
-            device
-            if isinstance(device, torch.device)
-            else "cuda"
-            if device is None
-            else f"cuda:{device}"
-        )
+        return self.to(device if isinstance(device, torch.device) else torch.device("cuda", device))
 
     def extra_repr(self) -> str:
         return f"n={self.n}, q={self.q}, p={self.p}, d={self.d}, dtype={self.y.dtype}"
+
+    @property
+    def _target(self) -> Tensor:
+        """y less the offset."""
+        return self.y if self.offset is None else self.y - self.offset
 
     def _fusion_cost(self, rows: Tensor) -> Tensor:
         graph, fusion = self.graph, self.fusion

@@ -245,7 +245,7 @@ class Solver:
             f"tol={self._tol(dtype):g}. {cure}"
             f"{', or use float64' if dtype == torch.float32 else ''}.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -1,6 +1,5 @@
 """Compiled kernels behind one interface, with a plain torch reference."""
 
-from fusiontorch._kernels import cache  # noqa: F401  (it must run before any kernel is defined)
 from fusiontorch._kernels.components import fused_labels
 from fusiontorch._kernels.dispatch import Sweep, prox
 

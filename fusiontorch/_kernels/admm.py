@@ -8,14 +8,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from fusiontorch._kernels import cpu
+from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.pieces import Segments
 from fusiontorch._kernels.simd import dot
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
-_vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 
 
 class RowFactor(NamedTuple):
@@ -44,7 +41,7 @@ class Regression(NamedTuple):
     schur_inverse: np.ndarray  # (p, p)
 
 
-@_vectorised
+@vectorised
 def _solve_rows(factor: RowFactor, z: np.ndarray, g: np.ndarray, out: np.ndarray) -> None:
     """One right-hand side, flattened to (n·d,)."""
     n, d = z.shape
@@ -81,7 +78,7 @@ def _solve_rows(factor: RowFactor, z: np.ndarray, g: np.ndarray, out: np.ndarray
             out[i] = work[factor.permutation[i]]
 
 
-@_compiled
+@compiled
 def _errors(theta: np.ndarray, beta: np.ndarray, data: Regression, out: np.ndarray) -> None:
     """η − y, as (q, n)."""
     n, d, q = theta.shape
@@ -102,7 +99,7 @@ def _errors(theta: np.ndarray, beta: np.ndarray, data: Regression, out: np.ndarr
                 out[r, i] += slope * data.x[k, i]
 
 
-@_compiled
+@compiled
 def _split_loss(
     errors: np.ndarray, dual: np.ndarray, gain: float, low: float, high: float, radial: bool
 ) -> float:
@@ -123,7 +120,7 @@ def _split_loss(
     return change
 
 
-@_compiled
+@compiled
 def _linear_step(
     theta: np.ndarray,
     beta: np.ndarray,
@@ -150,7 +147,7 @@ def _linear_step(
             theta[i, c] -= move[i * d + c] - pooled[c]
 
 
-@_compiled
+@compiled
 def iterate(
     count: int,
     theta: np.ndarray,

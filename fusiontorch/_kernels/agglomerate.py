@@ -8,12 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.pieces import CONSTANT, LINEAR, QUADRATIC, START
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
-_vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 
 _EDGE_DAMPING = 1.2  # any multiple above 1 of the Laplacian's diagonal keeps the steps downhill
 _RIDGE = 1e-6  # the steps are increments, so it does not move the answer
@@ -52,7 +49,7 @@ class _Pulls(NamedTuple):
     grip: np.ndarray  # that edge's stiffness
 
 
-@_vectorised
+@vectorised
 def _pull_on_edges(nodes: Nodes, table: np.ndarray, closest: float, pulls: _Pulls) -> float:
     """Fill `pulls` from the edges alone, and return the fusion term."""
     used, _, theta, sizes, link, starts, tails, links = nodes
@@ -91,7 +88,7 @@ def _pull_on_edges(nodes: Nodes, table: np.ndarray, closest: float, pulls: _Pull
     return total
 
 
-@_vectorised
+@vectorised
 def _pull_on_rows(
     rows: Rows,
     nodes: Nodes,
@@ -139,7 +136,7 @@ def _pull_on_rows(
     return total
 
 
-@_vectorised
+@vectorised
 def _eliminate(blocks: np.ndarray, count: int) -> None:
     """Turn each of the first blocks [A | R], with A positive definite, into [I | A⁻¹R]."""
     _, size, width = blocks.shape
@@ -154,7 +151,7 @@ def _eliminate(blocks: np.ndarray, count: int) -> None:
                     blocks[g, b, c] -= factor * blocks[g, a, c]
 
 
-@_vectorised
+@vectorised
 def _step(
     nodes: Nodes, beta: np.ndarray, pulls: _Pulls, blocks: np.ndarray, common: np.ndarray
 ) -> None:
@@ -188,7 +185,7 @@ def _step(
                 theta[g, a * q + j] += move
 
 
-@_vectorised
+@vectorised
 def _pair_off(
     nodes: Nodes, pulls: _Pulls, inertia: np.ndarray, closest: float, into: np.ndarray
 ) -> int:
@@ -220,7 +217,7 @@ def _pair_off(
     return joined
 
 
-@_compiled
+@compiled
 def _relink(nodes: Nodes, names: np.ndarray, count: int) -> None:
     """Rename the ends of the listed edges, drop the loops and add up the repeats."""
     starts, tails, links = nodes.starts, nodes.tails, nodes.links
@@ -249,7 +246,7 @@ def _relink(nodes: Nodes, names: np.ndarray, count: int) -> None:
     starts[count] = used
 
 
-@_compiled
+@compiled
 def contract(nodes: Nodes, into: np.ndarray, inertia: np.ndarray) -> None:
     """Merge each node into into[node], which itself stays, at their centre of `inertia`."""
     theta, sizes, of_row, before = nodes.theta, nodes.sizes, nodes.of_row, nodes.used[0]
@@ -275,7 +272,7 @@ def contract(nodes: Nodes, into: np.ndarray, inertia: np.ndarray) -> None:
     nodes.used[0] = count
 
 
-@_compiled
+@compiled
 def descend(
     rows: Rows,
     nodes: Nodes,

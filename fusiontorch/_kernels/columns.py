@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from fusiontorch._kernels.jit import vectorised
 from fusiontorch._kernels.pieces import prox_radius
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@vectorised
 def descend_columns(
     beta: np.ndarray,
     columns: np.ndarray,

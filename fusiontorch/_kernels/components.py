@@ -1,7 +1,8 @@
 """Which rows have fused."""
 
 import numpy as np
-from numba import njit
+
+from fusiontorch._kernels.jit import compiled
 
 
 def fused_labels(points: np.ndarray, edges: np.ndarray | None, resolution: float) -> np.ndarray:
@@ -17,7 +18,7 @@ def fused_labels(points: np.ndarray, edges: np.ndarray | None, resolution: float
     return number(_join_all(points, np.argsort(points[:, widest]), widest, resolution))
 
 
-@njit(cache=True)
+@compiled
 def root(parent: np.ndarray, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
@@ -25,7 +26,7 @@ def root(parent: np.ndarray, i: int) -> int:
     return i
 
 
-@njit(cache=True)
+@compiled
 def _join_if_close(
     parent: np.ndarray, points: np.ndarray, i: int, j: int, resolution: float
 ) -> None:
@@ -36,7 +37,7 @@ def _join_if_close(
     parent[max(a, b)] = min(a, b)
 
 
-@njit(cache=True)
+@compiled
 def _join_listed(points: np.ndarray, edges: np.ndarray, resolution: float) -> np.ndarray:
     parent = np.arange(len(points))
     for e in range(len(edges)):
@@ -44,7 +45,7 @@ def _join_listed(points: np.ndarray, edges: np.ndarray, resolution: float) -> np
     return parent
 
 
-@njit(cache=True)
+@compiled
 def _join_all(points: np.ndarray, order: np.ndarray, column: int, resolution: float) -> np.ndarray:
     """Only rows that are near in the sorted column can be close; on a line, only neighbours."""
     n, k = points.shape
@@ -57,7 +58,7 @@ def _join_all(points: np.ndarray, order: np.ndarray, column: int, resolution: fl
     return parent
 
 
-@njit(cache=True)
+@compiled
 def number(parent: np.ndarray) -> np.ndarray:
     labels, count = np.empty(len(parent), np.int64), 0
     for i in range(len(parent)):

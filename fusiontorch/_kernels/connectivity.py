@@ -9,9 +9,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+from fusiontorch._kernels.jit import compiled
 
 UNLISTED = 1 << 30  # a rank
 TIE = 1e-12  # scores this close are equal but for the order of their sums
@@ -35,7 +34,7 @@ class Network(NamedTuple):
     unit: float  # C: the mean distance of an isolated row is divided by it
 
 
-@_compiled
+@compiled
 def ranks_of(starts: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """The ranks in sorted lists. Ties share the lowest."""
     ranks = np.empty(len(distances), np.int32)
@@ -46,7 +45,7 @@ def ranks_of(starts: np.ndarray, distances: np.ndarray) -> np.ndarray:
     return ranks
 
 
-@_compiled
+@compiled
 def link_both_ways(
     starts: np.ndarray, others: np.ndarray, distances: np.ndarray, ranks: np.ndarray
 ) -> tuple[np.ndarray, Links]:
@@ -90,14 +89,14 @@ class _Scratch(NamedTuple):
     seen: np.ndarray  # (n,): the last centre for which a row was found to matter
 
 
-@_compiled
+@compiled
 def _scratch(network: Network) -> _Scratch:
     n, count = len(network.starts) - 1, len(network.ks)
     far, unseen = np.full(n + 1, math.inf), np.full(n, -1)
     return _Scratch(far[:n].copy(), far, np.empty((n, count)), np.empty((6, count)), unseen)
 
 
-@_compiled
+@compiled
 def _links_of(network: Network, i: int) -> Links:
     (other, distance, outward, inward), a, b = (
         network.links,
@@ -107,7 +106,7 @@ def _links_of(network: Network, i: int) -> Links:
     return Links(other[a:b], distance[a:b], outward[a:b], inward[a:b])
 
 
-@_compiled
+@compiled
 def _fill_popularity(
     network: Network, scratch: _Scratch, rows: np.ndarray, to_added: Links, gone: int
 ) -> None:
@@ -139,7 +138,7 @@ def _fill_popularity(
             popularity[j, c] /= sums[0, c]
 
 
-@_compiled
+@compiled
 def _fill_score(
     network: Network, scratch: _Scratch, centre: int, links: Links, gone: int, out: np.ndarray
 ) -> None:
@@ -166,7 +165,7 @@ def _fill_score(
             )
 
 
-@_compiled
+@compiled
 def scores(network: Network) -> np.ndarray:
     """Every row's score at each k, (n, ks)."""
     n, scratch = len(network.starts) - 1, _scratch(network)
@@ -177,13 +176,13 @@ def scores(network: Network) -> np.ndarray:
     return out
 
 
-@_compiled
+@compiled
 def _no_links(network: Network) -> Links:
     other, distance, outward, inward = network.links
     return Links(other[:0], distance[:0], outward[:0], inward[:0])
 
 
-@_compiled
+@compiled
 def _score_without(
     network: Network, scratch: _Scratch, centre: int, links: Links, gone: int, out: np.ndarray
 ) -> None:
@@ -201,7 +200,7 @@ def _score_without(
         removed[j] = math.inf
 
 
-@_compiled
+@compiled
 def _rows_that_matter(network: Network, scratch: _Scratch, links: Links, stamp: int) -> list[int]:
     """Those linked to the centre, their neighbours, and the neighbours of those."""
     starts, other, outward, seen = (
@@ -224,7 +223,7 @@ def _rows_that_matter(network: Network, scratch: _Scratch, links: Links, stamp: 
     return found  # type: ignore[return-value]
 
 
-@_compiled
+@compiled
 def _links_to_added(network: Network, scratch: _Scratch, reach: float) -> Links:
     """`reach` is the distance to the added point's last listed neighbour."""
     starts, (_, distance, outward, _), ks, _ = network
@@ -247,7 +246,7 @@ def _links_to_added(network: Network, scratch: _Scratch, reach: float) -> Links:
     return Links(other[:count], gaps, ranks, inward[:count])
 
 
-@_compiled
+@compiled
 def score_added(
     network: Network, distances: np.ndarray, reaches: np.ndarray, own: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -273,7 +272,7 @@ def score_added(
     return out, changes
 
 
-@_compiled
+@compiled
 def changes_among_rows(network: Network, own: np.ndarray) -> np.ndarray:
     """As in `score_added`, for the rows themselves: each of a pair is scored without the other."""
     scratch, changes = _scratch(network), np.zeros(own.shape)

@@ -7,11 +7,9 @@ sweeps over the flows. For clustering the bound is the loss itself.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from fusiontorch._kernels.flows import Network, drain, fused, sweep
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+from fusiontorch._kernels.jit import compiled
 
 SWEEPS_PER_ROUND = 10
 _INNER_SHARE = 0.01  # of the energy of the outer step, below which the prox is good enough
@@ -27,7 +25,7 @@ class Loss(NamedTuple):
     is_round: bool  # whether the bound is exact
 
 
-@_compiled
+@compiled
 def common_part(loss: Loss, theta: np.ndarray) -> np.ndarray:
     """The best B, (p, q)."""
     blocks, q, d = loss.blocks, loss.q, loss.blocks.shape[1]
@@ -40,7 +38,7 @@ def common_part(loss: Loss, theta: np.ndarray) -> np.ndarray:
     return beta
 
 
-@_compiled
+@compiled
 def _pull(loss: Loss, theta: np.ndarray, force: np.ndarray) -> float:
     """Fill `force` with the loss's negative gradient, and return its value."""
     blocks, q, d, beta = loss.blocks, loss.q, loss.blocks.shape[1], common_part(loss, theta)
@@ -58,7 +56,7 @@ def _pull(loss: Loss, theta: np.ndarray, force: np.ndarray) -> float:
     return total
 
 
-@_compiled
+@compiled
 def _assess(
     loss: Loss, network: Network, lam: float, theta: np.ndarray, force: np.ndarray
 ) -> tuple[float, float]:
@@ -71,7 +69,7 @@ def _assess(
     return max(fit, 0.0) + fusion, max(gap, 0.0) + 0 * gap
 
 
-@_compiled
+@compiled
 def _averaged(theta: np.ndarray, give: np.ndarray, labels: np.ndarray) -> np.ndarray:
     sums, masses, means = np.zeros(theta.shape), np.zeros(len(theta)), np.empty(theta.shape)
     for g in range(len(theta)):
@@ -84,7 +82,7 @@ def _averaged(theta: np.ndarray, give: np.ndarray, labels: np.ndarray) -> np.nda
     return means
 
 
-@_compiled
+@compiled
 def _advance(loss: Loss, points: np.ndarray, force: np.ndarray, energy: float, age: int) -> int:
     """Move the bound, with momentum, if its prox has settled. Returns the momentum's age."""
     theta, last, ahead, centre, give = points[0], points[1], points[2], points[3], loss.give
@@ -108,7 +106,7 @@ def _advance(loss: Loss, points: np.ndarray, force: np.ndarray, energy: float, a
     return age
 
 
-@_compiled
+@compiled
 def descend(
     loss: Loss,
     network: Network,

@@ -7,8 +7,9 @@ buffer and the buffers are added in order, so results do not depend on the numbe
 import math
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
+from fusiontorch._kernels.jit import compiled, threaded, vectorised
 from fusiontorch._kernels.pieces import Segments, prox_radius
 from fusiontorch._kernels.simd import larger
 
@@ -16,12 +17,8 @@ _TILE = 256  # edges handled between passes over the coordinates; a tile stays i
 _EDGES_PER_CHUNK = 8192
 _MAX_CHUNKS = 64
 
-# Reordering sums lets the loops use vector instructions. A NaN still reaches the scatter.
-_vectorised = njit(cache=True, fastmath=True, error_model="numpy")
-_threaded = njit(cache=True, parallel=True, nogil=True, error_model="numpy")
 
-
-@_threaded
+@threaded
 def prox(x: np.ndarray, table: np.ndarray, step: np.ndarray, out: np.ndarray) -> None:
     """The group prox of each row of x (rows, k), with step (rows,)."""
     for i in prange(len(x)):
@@ -43,7 +40,7 @@ def chunk_bounds(n: int, n_edges: int, all_pairs: bool) -> np.ndarray:
     return np.rint(n * (1 - np.sqrt(1 - share)) if all_pairs else n_edges * share).astype(np.int64)
 
 
-@_vectorised
+@vectorised
 def _leftover(radius: float, segments: Segments) -> float:
     left = radius
     for s in range(len(segments) // 3):
@@ -52,7 +49,7 @@ def _leftover(radius: float, segments: Segments) -> float:
     return left
 
 
-@_vectorised
+@vectorised
 def _to_factors(
     squares: np.ndarray, segments: Segments, caps: np.ndarray, first: int, step: float
 ) -> None:
@@ -69,7 +66,7 @@ def _to_factors(
             squares[j] = _leftover(radius, segments) / radius if radius > segments[0] else one
 
 
-@_vectorised
+@vectorised
 def _scalar_row(
     own: float,
     others: np.ndarray,
@@ -89,14 +86,14 @@ def _scalar_row(
     return total, worst
 
 
-@_vectorised
+@vectorised
 def _add_squares(own: float, others: np.ndarray, dual: np.ndarray, squares: np.ndarray) -> None:
     for j in range(len(others)):
         point = own - others[j] + dual[j]
         squares[j] += point * point
 
 
-@_vectorised
+@vectorised
 def _shrink_tile(
     own: float, others: np.ndarray, dual: np.ndarray, scatter: np.ndarray, factors: np.ndarray
 ) -> tuple[float, float]:
@@ -110,7 +107,7 @@ def _shrink_tile(
     return total, worst
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _sweep_rows(
     top: int,
     bottom: int,
@@ -150,7 +147,7 @@ def _sweep_rows(
     return worst
 
 
-@_vectorised
+@vectorised
 def _sweep_list(
     top: int,
     bottom: int,
@@ -189,7 +186,7 @@ def _sweep_list(
     return worst
 
 
-@_threaded
+@threaded
 def sweep(
     theta: np.ndarray,
     dual: np.ndarray,

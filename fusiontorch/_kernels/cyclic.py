@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from fusiontorch._kernels.dispatch import to_array
+from fusiontorch._kernels.jit import compiled
 from fusiontorch._kernels.reference import norm, rescale
 
 
@@ -54,7 +54,7 @@ def in_rounds(
     return worst
 
 
-@njit(cache=True)
+@compiled
 def _levels(edges: np.ndarray, n: int) -> np.ndarray:
     levels, free = np.empty(len(edges), np.int64), np.zeros(n, np.int64)
     for e in range(len(edges)):
@@ -63,7 +63,7 @@ def _levels(edges: np.ndarray, n: int) -> np.ndarray:
     return levels
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _in_sequence(
     theta: np.ndarray, flow: np.ndarray, edges: np.ndarray, caps: np.ndarray, give: np.ndarray
 ) -> float:

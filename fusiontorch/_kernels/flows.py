@@ -7,12 +7,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from fusiontorch._kernels.components import number, root
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
-_vectorised = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from fusiontorch._kernels.jit import compiled, vectorised
 
 _FULL = 1 - 1e-9  # of an edge's squared capacity
 
@@ -26,7 +23,7 @@ class Network(NamedTuple):
     flow: np.ndarray  # (m, k), from head to tail
 
 
-@_vectorised
+@vectorised
 def sweep(network: Network, lam: float, give: np.ndarray, theta: np.ndarray) -> float:
     """Let each edge in turn carry what would close its gap, or as much of that as it can.
 
@@ -50,7 +47,7 @@ def sweep(network: Network, lam: float, give: np.ndarray, theta: np.ndarray) -> 
     return energy
 
 
-@_vectorised
+@vectorised
 def drain(
     network: Network, lam: float, theta: np.ndarray, force: np.ndarray
 ) -> tuple[float, float]:
@@ -72,7 +69,7 @@ def drain(
     return total, missed
 
 
-@_compiled
+@compiled
 def limit(network: Network, lam: float) -> None:
     """Cut each flow back to its edge's capacity."""
     flow = network.flow
@@ -84,7 +81,7 @@ def limit(network: Network, lam: float) -> None:
             flow[e, c] *= cap / math.sqrt(squared)
 
 
-@_compiled
+@compiled
 def fused(network: Network, lam: float, theta: np.ndarray, closest: float) -> np.ndarray:
     """Label the nodes that are joined by edges with room to spare, or no longer than `closest`."""
     heads, tails, weights, flow = network
@@ -101,7 +98,7 @@ def fused(network: Network, lam: float, theta: np.ndarray, closest: float) -> np
     return number(parent)
 
 
-@_compiled
+@compiled
 def held(network: Network, lam: float, labels: np.ndarray) -> np.ndarray:
     """Label the parts of each group that are joined by edges with room to spare."""
     heads, tails, weights, flow = network
@@ -116,7 +113,7 @@ def held(network: Network, lam: float, labels: np.ndarray) -> np.ndarray:
     return number(parent)
 
 
-@_compiled
+@compiled
 def contracted(network: Network, labels: np.ndarray, count: int) -> tuple[Network, np.ndarray]:
     """The network between the `count` groups, and which of its edges each old one joined, or −1."""
     heads, tails, weights, flow = network
@@ -152,7 +149,7 @@ def contracted(network: Network, labels: np.ndarray, count: int) -> tuple[Networ
     return Network(lows, highs, sums, flows), into
 
 
-@_compiled
+@compiled
 def share_out(coarse: Network, labels: np.ndarray, into: np.ndarray, fine: Network) -> None:
     """Divide the change in the flows of a `contracted` network among its old edges, by weight.
 

@@ -7,13 +7,10 @@ piecewise-quadratic penalty is that term plus a remainder whose gradient comes f
 import math
 
 import numpy as np
-from numba import njit
 
+from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.pieces import CONSTANT, LINEAR, QUADRATIC, START
 from fusiontorch._kernels.simd import dot, larger
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
-_vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 
 _EPS = float(np.finfo(np.float64).eps)
 
@@ -24,7 +21,7 @@ def pair_sum(values: np.ndarray, table: np.ndarray) -> float:
     return _pair_sum(levels.astype(np.float64), counts.astype(np.float64), table)
 
 
-@_compiled
+@compiled
 def _running_sums(levels: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> float:
     """Fill sums (3, levels + 1) with running counts, first and second moments about a centre.
 
@@ -46,7 +43,7 @@ def _running_sums(levels: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> f
     return levels[middle]
 
 
-@_compiled
+@compiled
 def _pair_sum(levels: np.ndarray, counts: np.ndarray, table: np.ndarray) -> float:
     size, total = len(levels), 0.0
     sums = np.empty((3, size + 1))
@@ -70,7 +67,7 @@ def _pair_sum(levels: np.ndarray, counts: np.ndarray, table: np.ndarray) -> floa
     return total
 
 
-@_compiled
+@compiled
 def _windows(levels: np.ndarray, size: int, reach: float, ends: np.ndarray) -> None:
     """Set levels[ends[0, g] : ends[1, g]] to those within `reach` of level g.
 
@@ -93,7 +90,7 @@ def _windows(levels: np.ndarray, size: int, reach: float, ends: np.ndarray) -> N
         ends[0, g], ends[1, g] = low, high
 
 
-@_compiled
+@compiled
 def _concave_gradient(
     levels: np.ndarray,
     counts: np.ndarray,
@@ -123,7 +120,7 @@ def _concave_gradient(
             out[g] += linear * (rows[low] + rows[high] - outside) - bend * near
 
 
-@_compiled
+@compiled
 def _sort(keys: np.ndarray, order: np.ndarray) -> None:
     """Sort `keys` and carry `order` along. Between iterations few rows change places."""
     budget = 16 * len(keys)
@@ -144,7 +141,7 @@ def _sort(keys: np.ndarray, order: np.ndarray) -> None:
             return
 
 
-@_compiled
+@compiled
 def _fuse_sorted(keys: np.ndarray, pull: float, levels: np.ndarray, counts: np.ndarray) -> int:
     """The prox of pull·Σ|θ_i − θ_j| at sorted keys, as levels and counts; returns how many."""
     n, size, one = len(keys), np.uint64(0), np.uint64(1)  # unsigned indices need no wrap-around
@@ -166,7 +163,7 @@ def _fuse_sorted(keys: np.ndarray, pull: float, levels: np.ndarray, counts: np.n
     return np.int64(size)  # type: ignore[return-value]
 
 
-@_compiled
+@compiled
 def _distinct(keys: np.ndarray, levels: np.ndarray, counts: np.ndarray) -> int:
     size = 0
     for i in range(len(keys)):
@@ -177,20 +174,20 @@ def _distinct(keys: np.ndarray, levels: np.ndarray, counts: np.ndarray) -> int:
     return size
 
 
-@_vectorised
+@vectorised
 def _add_scaled(out: np.ndarray, factor: float, x: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] += factor * x[i]
 
 
-@_compiled
+@compiled
 def _clip_forces(r: np.ndarray, stiffness: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     for i in range(len(r)):
         force = stiffness[i] * r[i]
         r[i] = low[i] if force < low[i] else high[i] if force > high[i] else force
 
 
-@_compiled
+@compiled
 def _by_rank(values: np.ndarray, counts: np.ndarray, size: int, out: np.ndarray) -> None:
     """Repeat each level's value for its rows. Group sizes are erratic, so it does not branch."""
     out.fill(0)
@@ -204,7 +201,7 @@ def _by_rank(values: np.ndarray, counts: np.ndarray, size: int, out: np.ndarray)
         out[r] = values[level]
 
 
-@_vectorised
+@vectorised
 def _compare(new: np.ndarray, ahead: np.ndarray, old: np.ndarray) -> tuple[float, float]:
     """The largest move to `new`, and a number that is positive if the momentum pointed uphill."""
     moved = uphill = 0.0
@@ -214,7 +211,7 @@ def _compare(new: np.ndarray, ahead: np.ndarray, old: np.ndarray) -> tuple[float
     return moved, uphill
 
 
-@_compiled
+@compiled
 def descend(
     theta: np.ndarray,
     coef: np.ndarray,
@@ -304,7 +301,7 @@ def descend(
     return iteration, unbalanced
 
 
-@_compiled
+@compiled
 def conclude(
     theta: np.ndarray,
     order: np.ndarray,

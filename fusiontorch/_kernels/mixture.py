@@ -4,10 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
-_vectorised = njit(cache=True, fastmath=True, error_model="numpy")
+from fusiontorch._kernels.jit import compiled, vectorised
 
 
 class Model(NamedTuple):
@@ -23,13 +21,13 @@ class Model(NamedTuple):
     posterior: np.ndarray  # (n, K), filled by each evaluation
 
 
-@_compiled
+@compiled
 def _log_t_constant(tail: float) -> float:
     half = 0.5 / tail
     return math.lgamma(half + 0.5) - math.lgamma(half) - 0.5 * math.log(2 * math.pi * half)
 
 
-@_compiled
+@compiled
 def _normalise(logs: np.ndarray, out: np.ndarray) -> float:
     """Fill `out` with the softmax of `logs`, and return their log-sum-exp."""
     top, mass = logs[0], 0.0
@@ -43,7 +41,7 @@ def _normalise(logs: np.ndarray, out: np.ndarray) -> float:
     return top + math.log(mass) if mass > 1 else top
 
 
-@_vectorised
+@vectorised
 def add_outer(matrix: np.ndarray, factor: float, vector: np.ndarray) -> None:
     """matrix += factor·vector·vectorᵀ."""
     for a in range(len(vector)):
@@ -52,7 +50,7 @@ def add_outer(matrix: np.ndarray, factor: float, vector: np.ndarray) -> None:
             matrix[a, b] += scaled * vector[b]
 
 
-@_compiled
+@compiled
 def log_likelihood(
     model: Model, parameters: np.ndarray, gradient: np.ndarray, information: np.ndarray
 ) -> float:

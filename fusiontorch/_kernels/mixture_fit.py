@@ -3,17 +3,14 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.mixture import Model, add_outer, log_likelihood
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
-_vectorised = njit(cache=True, fastmath=True, error_model="numpy")
 
 _REFRESH_EVERY = 25  # iterations after which the curvature is estimated afresh
 
 
-@_vectorised
+@vectorised
 def _solve_on(matrix: np.ndarray, vector: np.ndarray, moving: np.ndarray, out: np.ndarray) -> None:
     """Solve the positive definite system restricted to `moving`; the rest of `out` is zero."""
     size = len(moving)
@@ -36,7 +33,7 @@ def _solve_on(matrix: np.ndarray, vector: np.ndarray, moving: np.ndarray, out: n
             work[c] -= lower[a, c] * work[a]
 
 
-@_vectorised
+@vectorised
 def _update_curvature(curvature: np.ndarray, step: np.ndarray, drop: np.ndarray) -> None:
     """The BFGS update, damped as by Powell so that it stays positive definite."""
     image, predicted, seen = np.zeros(len(step)), 0.0, 0.0
@@ -54,7 +51,7 @@ def _update_curvature(curvature: np.ndarray, step: np.ndarray, drop: np.ndarray)
     add_outer(curvature, -1 / predicted, image)
 
 
-@_compiled
+@compiled
 def maximise(
     model: Model,
     parameters: np.ndarray,
@@ -122,7 +119,7 @@ def maximise(
     return value, promise
 
 
-@_compiled
+@compiled
 def wander(
     model: Model,
     start: np.ndarray,

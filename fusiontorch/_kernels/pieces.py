@@ -7,7 +7,8 @@ constant + linear·t + quadratic·t² from that start to the next, and 0 at t = 
 import math
 
 import numpy as np
-from numba import njit
+
+from fusiontorch._kernels.jit import compiled
 
 START, CONSTANT, LINEAR, QUADRATIC = range(4)
 
@@ -17,7 +18,7 @@ Segments = tuple[float, ...]
 _PADDED_SEGMENTS = 3  # every built-in penalty fits, so that they share one compiled sweep
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def prox_radius(table: np.ndarray, radius: float, step: float) -> tuple[float, int]:
     """The global minimiser of ½(t − radius)² + step·penalty(t), and its regime.
 
@@ -44,7 +45,7 @@ def prox_radius(table: np.ndarray, radius: float, step: float) -> tuple[float, i
     return best, regime
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _regime_starts(table: np.ndarray, step: float) -> np.ndarray:
     """The radius at which the prox first reaches each regime; it only ever moves up."""
     last = 2 * len(table)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit
 from numba.extending import intrinsic
+
+from fusiontorch._kernels.jit import vectorised
 
 
 @intrinsic
@@ -22,7 +23,7 @@ def larger(typing_context: Any, a: Any, b: Any) -> Any:
     return a(a, a), generate
 
 
-@njit(cache=True, fastmath=True)
+@vectorised
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """a·b. For short vectors this beats a call to BLAS, and starts no threads."""
     total = 0.0

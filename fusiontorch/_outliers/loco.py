@@ -83,7 +83,7 @@ class LoCO(OutlierMixin, BaseEstimator):
                 f"{copies} rows have {ks[0]} or more duplicates. Those are their whole "
                 "neighbourhood, so they look ordinary however far out they lie. Drop the "
                 "duplicates, or raise n_neighbors.",
-                stacklevel=2,
+                stacklevel=3,
             )
         unit = gaps[starts[:-1] + ks[-1] - 1].max() or 1.0
         if self.distance_unit is not None:
@@ -194,7 +194,7 @@ def _as_ks(n_neighbors: Any, n: int) -> np.ndarray:
     if max(ks) >= n:
         top = max(n - 2, min(ks))  # the fitted points' p-values leave one out
         message = f"n_neighbors goes up to {max(ks)}, but X has {n} points; using k up to {top}."
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
         return np.unique(np.minimum(ks, top))
     return np.unique(ks)
 

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusiontorch._path import Path
 from fusiontorch._selection.linkage import linkage
-from fusiontorch._selection.paths import sizeable_groups
+from fusiontorch._selection.partitions import sizeable_groups
 from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish, plane
 
 _LAMBDA = "fusion penalty λ"

@@ -119,10 +119,9 @@ def _linear_step(plan: Plan, v: Variables, drives: dict[str, Tensor]) -> None:
 def _compiled_steps(plan: Plan, v: Variables, sweep: tuple) -> Steps:
     problem, design, clip = plan.problem, plan.design, plan.problem.loss._clip()
     assert clip is not None
-    target = problem.y if problem.offset is None else problem.y - problem.offset
     tables = (
         design.z,
-        target,
+        problem._target,
         plan.curvature[:, 0],
         design.x.T,
         design.overlap,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._kernels import agglomerate, fused_labels
+from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
@@ -62,11 +63,11 @@ class Agglomeration(Scheme):
 
     def start(self, problem: Problem, state: State) -> State:
         old = state.memory if isinstance(state.memory, _Memory) else None
-        theta = _array(state.theta.flatten(1))
+        theta = to_array(state.theta.flatten(1))
         nodes = _nodes(problem, theta) if old is None else old.nodes
         nodes.theta[nodes.of_row] = theta
         table = np.array(shape_of(problem.fusion).table)
-        memory = _Memory(_rows(problem, state), nodes, table, _array(state.beta).copy())
+        memory = _Memory(_rows(problem, state), nodes, table, to_array(state.beta).copy())
         return state.replace(memory=memory)
 
     def forward(self, problem: Problem, state: State) -> State:
@@ -111,9 +112,10 @@ def _rows(problem: Problem, state: State) -> agglomerate.Rows:
     low, high = float(max(clip.low, -1e300)), float(min(clip.high, 1e300))  # finite, for fastmath
     kinked = clip.stiffness == math.inf
     stiffness = max(high, -low) / (_KINK_WIDTH * state.scale.eta) if kinked else clip.stiffness
-    target = problem.y if problem.offset is None else problem.y - problem.offset
-    z, x, weight = map(_array, (problem.varying, problem.common, problem.sample_weight))
-    return agglomerate.Rows(_array(target), z, x, weight, stiffness, low, high, clip.radial)
+    z, x, weight = map(to_array, (problem.varying, problem.common, problem.sample_weight))
+    return agglomerate.Rows(
+        to_array(problem._target), z, x, weight, stiffness, low, high, clip.radial
+    )
 
 
 def _nodes(problem: Problem, theta: np.ndarray) -> agglomerate.Nodes:
@@ -123,7 +125,7 @@ def _nodes(problem: Problem, theta: np.ndarray) -> agglomerate.Nodes:
         link, pairs, links = problem.graph.weight.item(), None, np.empty(0)  # type: ignore[operator]
         heads = tails = np.empty(0, np.int64)
     else:
-        link, pairs, links = 0.0, _array(edges), _array(weights).copy()
+        link, pairs, links = 0.0, to_array(edges), to_array(weights).copy()
         heads, tails = pairs.T.copy()
     starts = heads.searchsorted(np.arange(n + 1))
     nodes = agglomerate.Nodes(
@@ -132,7 +134,3 @@ def _nodes(problem: Problem, theta: np.ndarray) -> agglomerate.Nodes:
     labels = fused_labels(theta, pairs, 0.0)
     agglomerate.contract(nodes, np.unique(labels, return_index=True)[1][labels], np.ones(n))
     return nodes
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))

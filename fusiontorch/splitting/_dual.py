@@ -53,9 +53,10 @@ class DualScheme(Scheme):
 
 def centre_and_give(problem: Problem) -> tuple[Tensor, Tensor]:
     """The first two fields of `DualMemory`."""
-    target = problem.y if problem.offset is None else problem.y - problem.offset
     z = problem.varying
-    return (target / z)[:, None, :], 1 / (problem.sample_weight[:, None] * z.square())[:, :, None]
+    return (problem._target / z)[:, None, :], 1 / (problem.sample_weight[:, None] * z.square())[
+        :, :, None
+    ]
 
 
 @torch.no_grad()

@@ -23,9 +23,10 @@ class Regression:
     """
 
     def __init__(self, problem: Problem) -> None:
-        target = problem.y if problem.offset is None else problem.y - problem.offset
         root = np.sqrt(to_array(problem.sample_weight.double()))[:, None]
-        y, x, z = (root * to_array(v.double()) for v in (target, problem.common, problem.varying))
+        y, x, z = (
+            root * to_array(v.double()) for v in (problem._target, problem.common, problem.varying)
+        )
         self.centre, overlap = np.split(_least_squares(z, np.column_stack([y, x])), [problem.q], 1)
         x, y = x - z @ overlap, y - z @ self.centre
         x, triangle = np.linalg.qr(x)

@@ -23,9 +23,7 @@ class _Data:
 
     def __init__(self, problem: Problem, previous: "_Data | None") -> None:
         self.problem, self.weight = problem, _vector(problem.sample_weight)
-        self.target = _vector(problem.y) - (
-            0 if problem.offset is None else _vector(problem.offset)
-        )
+        self.target = _vector(problem._target)
         clip = problem.loss._clip()
         assert clip is not None
         counted = np.where(self.weight > 0, self.weight, 1.0)  # 0·∞ is no bound

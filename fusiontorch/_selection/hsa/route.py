@@ -15,7 +15,7 @@ from fusiontorch._selection.hsa.options import Options
 from fusiontorch._selection.hsa.paths import partition_into, weighted_path
 from fusiontorch._selection.hsa.refit import refitted
 from fusiontorch._selection.hsa.search import MAX_GROUPS, Search, bic
-from fusiontorch._selection.paths import partitions_on, scores_along
+from fusiontorch._selection.partitions import partitions_on, scores_along
 from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.table import Rows, Table, Units
 from fusiontorch._selection.vector import route as vector_route

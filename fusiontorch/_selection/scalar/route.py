@@ -8,7 +8,8 @@ from scipy import special
 from fusiontorch._selection import notes
 from fusiontorch._selection.contracts import Selection, Settings
 from fusiontorch._selection.mbic import model_mbic
-from fusiontorch._selection.paths import run_path, scores_along
+from fusiontorch._selection.partitions import scores_along
+from fusiontorch._selection.paths import run_path
 from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.scalar import inference, search
 from fusiontorch._selection.scalar.mixture import Mixture, refine

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 
 from fusiontorch._path import Path
-from fusiontorch._selection.paths import TINY_SHARE, partitions_on
+from fusiontorch._selection.partitions import TINY_SHARE, partitions_on
 from fusiontorch._selection.scalar.mixture import Mixture
 from fusiontorch._selection.scalar.sample import Sample
 from fusiontorch._selection.shares import most_related

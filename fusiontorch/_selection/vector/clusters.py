@@ -7,7 +7,7 @@ import numpy as np
 from fusiontorch._selection import notes
 from fusiontorch._selection.contracts import Selection, Settings
 from fusiontorch._selection.mbic import model_mbic
-from fusiontorch._selection.paths import scores_along
+from fusiontorch._selection.partitions import scores_along
 from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.table import Rows, Table
 from fusiontorch._selection.vector import route

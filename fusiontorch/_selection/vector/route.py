@@ -9,7 +9,8 @@ from fusiontorch._path import Path
 from fusiontorch._selection import notes
 from fusiontorch._selection.contracts import MAX_ROWS, Selection, Settings
 from fusiontorch._selection.mbic import model_mbic
-from fusiontorch._selection.paths import run_path, scores_along
+from fusiontorch._selection.partitions import scores_along
+from fusiontorch._selection.paths import run_path
 from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.table import Table
 from fusiontorch._selection.vector import inference

@@ -10,7 +10,7 @@ import numpy as np
 from fusiontorch._path import Path
 from fusiontorch._selection.contracts import Settings
 from fusiontorch._selection.joint import joint_partitions
-from fusiontorch._selection.paths import partitions_on
+from fusiontorch._selection.partitions import partitions_on
 from fusiontorch._selection.shares import most_related
 from fusiontorch._selection.table import Table
 from fusiontorch._selection.valleys import allowance, required_evidence

@@ -1,4 +1,4 @@
-"""A place for compiled kernels, where neither the package's folder nor the home is writable."""
+"""How the CPU kernels are compiled, and where they are cached."""
 
 import atexit
 import os
@@ -8,9 +8,14 @@ import warnings
 
 import numba
 
+compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+# Reordering sums lets the loops use vector instructions.
+vectorised = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+threaded = numba.njit(cache=True, nogil=True, parallel=True, error_model="numpy")
+
 try:
-    numba.njit(cache=True)(lambda: None)
-except RuntimeError:
+    compiled(lambda: None)
+except RuntimeError:  # neither the package's folder nor the home is writable
     # Numba's cache is pickled, so it must not go in a shared folder that others could have made.
     numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(prefix="fusiontorch")
     atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
