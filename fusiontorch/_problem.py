@@ -141,7 +141,7 @@ class Problem(nn.Module):
 
     def cuda(self, device: int | torch.device | None = None) -> Self:
         """Move the problem to a GPU."""
-        return self.to(device if isinstance(device, torch.device) else torch.device("cuda", device))
+        return self.to(f"cuda:{device}" if isinstance(device, int) else device or "cuda")
 
     def extra_repr(self) -> str:
         return f"n={self.n}, q={self.q}, p={self.p}, d={self.d}, dtype={self.y.dtype}"

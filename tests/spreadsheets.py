@@ -111,6 +111,8 @@ VARIANTS = {
     "a padded title": text([["Trial"] + [""] * 6, *rows()]),
     "export details": text([["Exported:", "2024-01-31"], ["Rows:", 60], *rows()]),
     "comments": "# made by the lab, in 2024, for us\n# do not edit\n" + CLEAN,
+    "a commented header": "# " + CLEAN,
+    "a commented header and spaces": "# " + text(separator=" "),
     "a code fence": f"```csv\n{CLEAN}```\n",
     "group names": text([["Who", "", "Money", "", "Trial", "", "Result"], *rows()]),
     "units": text([HEADER, ["", "", "EUR", "years", "mg", "", "mmHg"], *BODY]),

@@ -76,7 +76,9 @@ def test_a_european_export_gives_the_same_fit(tmp_path):
 def test_columns_that_cannot_serve_are_left_out_with_a_note(table):
     extras = {"one": 1, "twice": 2 * table["dose"], "rare": table["age"].where(table.index < 9)}
     extras["date"] = 45_000 + table["age"]  # as a spreadsheet counts days
-    table[["id", "dose", "outcome"]].assign(**extras).to_csv("table.csv")
+    table[["id", "dose", "outcome"]].assign(**extras).sample(frac=1, random_state=0).to_csv(
+        "table.csv"
+    )
     found = record("fit table.csv --response outcome")
     assert (list(found["coef"]), found["n_rows_used"]) == (["dose"], 60)
     assert all(repr(name) in " ".join(found["notes"]) for name in [*extras, "id", "column_1"])
@@ -134,6 +136,31 @@ def test_predict_keeps_rows_in_place_and_uses_a_known_response(table):
     assert run("predict results new.csv").stdout.startswith("SMOKER,OUTCOME,DOSE,group,")
 
 
+def test_predict_skips_a_new_category_and_refuses_an_impossible_response(table):
+    run("fit table.csv --response age --covariates smoker --family poisson --out results")
+    table.loc[1, "smoker"] = "once"
+    table.to_csv("new.csv", index=False)
+    found = record("predict results new.csv")
+    assert found["results"]["group"][1] is None
+    assert "'once' on line 3" in found["notes"][0]
+    table.assign(age=[np.nan, 1, -1] * 20).to_csv("new.csv", index=False)
+    assert "line 4 has -1" in run("predict results new.csv", 1).stderr
+
+
+def test_a_listed_column_is_never_also_the_response(table):
+    table[["outcome", "dose"]].to_csv("table.csv", index=False, header=False)
+    run("fit table.csv --response 1 --out results")
+    table[["dose"]].to_csv("new.csv", index=False, header=False)
+    assert max(record("predict results new.csv --columns 1")["results"]["probability"]) < 0.7
+
+
+def test_notes_on_codes_and_idle_rows(table):
+    table.assign(dose=table["dose"].mask(table.index < 2, -999), w=table.index % 9).to_csv("t.csv")
+    notes = " ".join(record("fit t.csv --response outcome --covariates dose --weights w")["notes"])
+    assert "--missing=-999" in notes
+    assert "7 row(s) have weight 0" in notes
+
+
 def test_predict_with_a_model_fitted_to_arrays(table):
     x = table[["dose"]].to_numpy()
     ft.save(model := ft.SubgroupRegressor().fit(x, table["outcome"].to_numpy()), "model")
@@ -159,7 +186,7 @@ def test_outliers(table, options):
     found = record(f"outliers table.csv {options} --out results")
     assert 12 in found["outlier_lines"]
     assert found["n_outliers"] == pd.read_csv("results/rows.csv")["outlier"].sum() <= 3
-    assert record("predict results table.csv")["n_rows_used"] == 60
+    assert record("predict results table.csv")["outlier_lines"] == found["outlier_lines"]
 
 
 @pytest.mark.parametrize(

@@ -257,3 +257,9 @@ def test_a_small_unusual_group_is_not_taken_for_separation():
     found = fit_glm(np.column_stack([1 - rare, rare]), y, np.ones(4100), FAMILIES["logistic"])
     assert not found.separated
     np.testing.assert_allclose(found.coef, np.log([1 / 9, 64 / 36]))
+
+
+def test_useless_candidates_get_a_note(rng):
+    x, noise = rng.normal(size=(2, 120, 1))
+    model = StructuralHSA(n_survivors=1).fit(x, x[:, 0] + rng.normal(size=120), noise)
+    assert "evidence for subgroups is weak" in str(model.summary())

@@ -217,3 +217,23 @@ def test_groups_that_differ_in_x_are_found_with_two_responses():
     bills = birds[["bill_depth_mm", "bill_length_mm"]]
     model = SubgroupRegressor().fit(birds[["body_mass_g"]], bills)
     assert rand_score(birds["species"], model.labels_) > 0.95
+
+
+def two_groups_at_three_sites(seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.normal(size=160), "site": rng.choice(list("abc"), 160)})
+    return X, 6 * rng.integers(2, size=160) + 2 * X["x"] + rng.normal(0, 0.4, 160)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_varying_category_invents_no_effects(seed):
+    model = SubgroupRegressor(varying="site").fit(*two_groups_at_three_sites(seed))
+    assert np.abs(model.group_coef_[:, 1:]).max() < 0.5
+    assert "only categories vary" in str(model.summary())
+
+
+def test_one_group_forced_on_two_has_honest_errors():
+    X, y = two_groups_at_three_sites(8)
+    summary = SubgroupRegressor(n_groups=1).fit(X, y).summary()
+    assert summary.coefficients["P>|t|"].iloc[-2:].min() > 0.05
+    assert "two groups fit better" in str(summary)

@@ -74,6 +74,16 @@ def test_none_is_a_category(read):
     assert "None" in read(with_cell("None", "smoker")).values("smoker").tolist()
 
 
+def test_a_marker_can_be_kept_as_a_category(read):
+    assert "NA" in read(with_cell("NA", "région"), not_missing=("NA",)).values("région").tolist()
+
+
+def test_cells_merged_downwards(read):
+    frame = sample().sort_values("région")
+    frame.set_index(["région", "id"]).to_excel(stream := io.BytesIO(), engine="openpyxl")
+    assert read(stream.getvalue()).values("région").tolist() == frame["région"].tolist()
+
+
 def test_no_header_loses_no_row(read):
     table = read(text([["P", "", "", "", "?", "no", ""], *BODY]))
     assert (table.names[4], len(table.text)) == ("column_5", 61)
@@ -139,6 +149,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, contents, flag, said,
         (with_cell("5%"), "lacks the %"),
         (CLEAN.replace("P003,", "P003,extra,"), "Line 5 has 8 field"),
         (CLEAN.replace("P003,", ""), "Line 5 has 6 field"),
+        (text(separator=" ").replace("dose", "dose mg"), "Line 2 has 7 field"),
         (CLEAN.replace("P003", '"P003'), "Line 5 opens a quote"),
         (gzip.compress(CLEAN.encode()), "compressed"),
         (VARIANTS["xlsx"][:-200], "damaged"),

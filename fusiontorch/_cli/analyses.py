@@ -94,7 +94,12 @@ class Method:
 def _regression(model: Any, data: Variables, extras: dict[str, Any]) -> Result:
     y = data.y.iloc[:, 0] if data.y.shape[1] == 1 else data.y
     model.fit(data.X if data.X.shape[1] else None, y, **extras)
-    return model, _report.of_regression(model, data.X, data.y, data.candidates)
+    found = _report.of_regression(model, data.X, data.y, data.candidates)
+    if data.weights is not None:
+        found.facts["Weights"] = f"{data.weights.name}; the groups' sizes and means ignore them"
+        if idle := np.count_nonzero(data.weights == 0):
+            found.notes.append(f"{idle:,} row(s) have weight 0, and so a group but no say.")
+    return model, found
 
 
 def _points(data: Variables) -> pd.DataFrame:

@@ -106,7 +106,7 @@ def outliers(
 
     Example: fusiontorch outliers sensors.csv --columns heat,load --out results
     """
-    if response and (share is not None or neighbours or (columns and covariates)):
+    if response and (share is not None or neighbours or columns):
         message = "it takes --covariates, not --columns, --share or --neighbours."
         raise typer.BadParameter(message, param_hint="--response")
     if not response and (covariates or groups):
@@ -117,7 +117,7 @@ def outliers(
         from fusiontorch._cli import analyses, job, variables
 
         method = analyses.Method(seed, device, groups, share=share, neighbours=neighbours)
-        roles = variables.Roles(response, covariates or columns)
+        roles = variables.Roles(response, covariates if response else columns)
         job.analyse(context, file, shared, roles, method.shifts if response else method.outliers)
 
 

@@ -10,15 +10,20 @@ import typer
 
 _TERMS = {
     r"\bn_(groups|clusters)\b": "--groups",
+    r"n_neighbors=\(5, 20\)": "5 neighbours",
     r"\bn_neighbors\b": "--neighbours",
+    r"\bEach k\b": "--neighbours",
     r"\bsample_weight\b": "--weights",
     r"(?<=') of (X|structure|candidates)\b": "",
-    r"^X and y have\b|\bX has\b": "The table has",
+    r"^X and y have\b|\bX has\b": "the table has",
     r"\bfrom X\b": "from the covariates",
     r"^y\b": "The response",
     r"\bsample\(s\)": "usable row(s)",
     r"\bQuantile's tau\b": "--quantile",
-    r"\bpass structure=\S+": "give --structure",
+    r"\bPass a structural variable\b": "Give --structure",
+    r"\bby y, given X\b": "by the response",
+    r"\ba loss such as Squared\b": "--family gaussian",
+    r"\ba loss such as Poisson\b": "--family poisson",
     r"use SubgroupRegressor\b": "leave out --family, --structure and --candidates",
     r"Lower max_size, or drop": "Drop",
 }
@@ -35,7 +40,7 @@ def explained() -> Iterator[None]:
     except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise typer.Exit(141) from None
-    except (ValueError, OSError, MemoryError) as error:
+    except (ValueError, OSError, MemoryError, FloatingPointError) as error:
         typer.echo(f"Error: {_message(error)}", err=True)
         raise typer.Exit(1) from None
 

@@ -10,7 +10,7 @@ import pandas as pd
 import typer
 
 from fusiontorch import __version__, _report, _storage
-from fusiontorch._cli import applying, folder, output, progress
+from fusiontorch._cli import applying, folder, inputs, output, progress
 from fusiontorch._cli.analyses import Result
 from fusiontorch._cli.failure import reworded
 from fusiontorch._cli.options import Names, Shared
@@ -52,18 +52,21 @@ def analyse(
 
 def predict(saved: Path, file: Path, shared: Shared, columns: Names) -> None:
     """Apply a saved model to the file."""
+    if file.is_dir() or file.suffix == ".safetensors":
+        raise ValueError(f"{file} is no table. The model comes first: predict MODEL FILE.")
     saved = saved / folder.MODEL if saved.is_dir() else saved
     out, notes = _folder(shared, [folder.PREDICTIONS], saved, file), list[str]()
     with _printing(notes), progress.stages(2) as announce:
         announce("Reading")
         model = _storage.load(saved)
-        expected = [name for part in applying.columns_of(model).values() for name in part.names]
+        expected = [name for part in inputs.columns_of(model).values() for name in part.names]
         table = read_table(file, _reading(shared, filter(None, expected)), notes)
-        inputs = applying.read_inputs(model, table, columns)
-        y = applying.read_response(model, table, table.find("--ignore", shared.ignore or []))
-        announce(f"Predicting {len(inputs['X']):,} rows")
-        with _in_users_terms(inputs["X"].index, notes):
-            results = applying.results(model, inputs, y)
+        tables = inputs.read_inputs(model, table, columns)
+        taken = table.find("--ignore", [*(shared.ignore or []), *(columns or [])])
+        y = inputs.read_response(model, table, taken)
+        announce(f"Predicting {len(tables['X']):,} rows")
+        with _in_users_terms(tables["X"].index, notes):
+            results = applying.results(model, tables, y)
     if out:
         out.write({folder.PREDICTIONS: as_csv(with_results(table, results))})
         output.say(f"Wrote {out.path / folder.PREDICTIONS}", err=True)
@@ -73,10 +76,10 @@ def predict(saved: Path, file: Path, shared: Shared, columns: Names) -> None:
         typer.echo(as_csv(with_results(table, results)), nl=False)
 
 
-def _folder(shared: Shared, names: list[str], *inputs: Path) -> folder.Folder | None:
+def _folder(shared: Shared, names: list[str], *sources: Path) -> folder.Folder | None:
     if shared.out is None:
         return None
-    out = folder.Folder(shared.out, shared.overwrite, inputs)
+    out = folder.Folder(shared.out, shared.overwrite, sources)
     out.require_free(names)
     return out
 
@@ -90,6 +93,7 @@ def _reading(shared: Shared, expected: Iterable[str]) -> Reading:
         header_row=shared.header_row,
         names=tuple(shared.names.split(",")) if shared.names else (),
         missing=tuple(shared.missing or ()),
+        not_missing=tuple(shared.not_missing or ()),
         keep_case=shared.keep_case,
         expected=tuple(expected),
     )
@@ -121,16 +125,14 @@ def _in_users_terms(lines: pd.Index, notes: list[str]) -> Iterator[None]:
 def _files(
     model: Any, found: _report.Findings, table: Table, source: str, command: str
 ) -> dict[str, bytes]:
-    files = {
+    return {
         folder.REPORT: _report.as_html(found, source, command, __version__).encode(
             errors="replace"
         ),
         folder.ROWS: as_csv(with_results(table, found.rows)),
         folder.MODEL: _storage.model_bytes(model),
+        folder.COEFFICIENTS: as_csv(found.coefficients),
     }
-    if found.coefficients is not None:
-        files[folder.COEFFICIENTS] = as_csv(found.coefficients)
-    return files
 
 
 def _record(model: Any, record: dict[str, Any], table: Table) -> dict[str, Any]:

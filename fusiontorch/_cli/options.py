@@ -80,6 +80,9 @@ class Shared:
     ignore: Annotated[Names, _reading("A,B", "Columns to leave out.")] = None
     categorical: Annotated[Names, _reading("A,B", "Columns whose numbers are codes.")] = None
     missing: Annotated[Names, _reading("TEXT", "One more marker of a missing value.")] = None
+    not_missing: Annotated[Names, _reading("TEXT", "A marker, such as NA, that is a category.")] = (
+        None
+    )
     keep_case: Annotated[
         bool, _reading(None, "Tell categories apart by letter case.", "--keep-case")
     ] = False

@@ -8,11 +8,13 @@ import pandas as pd
 
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._report.words import listed
-from fusiontorch._tables import Table
+from fusiontorch._tables import Table, numbers
 
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
 _MOST_MISSING = 0.2
-_DATE, _SERIAL_DAYS = r"(?i)(^|[\W_])(date|datum|fecha)($|[\W_])", (10_000, 80_000)
+_DATE_NAME = r"(?i)(^|[\W_])(date|datum|fecha)($|[\W_])"
+_DATE_NUMBER = r"[1-7][0-9]{4}(\.[0-9]+)?|(19|20)[0-9]{6}"  # a spreadsheet's days, or 20240131
+_SPELT_DATE = r"([0-9]{4}([-/.][0-9]{1,2}){2}|([0-9]{1,2}[-/.]){2}[0-9]{2,4})([ T][0-9]+:.*)?"
 _IDENTIFIER = r"(?i:(^|[\W_])(p?id|p?idnum|index|rownames)($|[\W_]))|[a-z]I[Dd]$"
 
 
@@ -26,8 +28,10 @@ def usable(
     kept, left = [], defaultdict(list)
     for name in names:
         numeric = name not in coded and table.holds_numbers(name)
-        if re.search(_IDENTIFIER, name) and table.text[name].is_unique:
+        if _is_identifier(table, name):
             reason = "identifiers"
+        elif _holds_dates(table, name):
+            reason = "dates"
         elif not numeric and flag == "--columns":
             reason = "not numbers"
         else:
@@ -56,14 +60,29 @@ def informative(
     return kept
 
 
+def _is_identifier(table: Table, name: str) -> bool:
+    """By its name; or as the unnamed first column in which pandas and R keep row labels."""
+    cells = table.text[name]
+    unnamed = (
+        table.names[0] == name in ("column_1", "row", "Unnamed: 0")
+        and "column_2" not in table.names
+    )
+    labels = unnamed and numbers.matches(cells, "[0-9]+").all()
+    return bool(labels or re.search(_IDENTIFIER, name)) and cells.is_unique
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    cells = table.text[name].iloc[:100]
+    pattern = f"{_SPELT_DATE}|{_DATE_NUMBER}" if re.search(_DATE_NAME, name) else _SPELT_DATE
+    return numbers.matches(cells, pattern).mean() > 0.5
+
+
 def _flaw(column: pd.Series, wanted: pd.Series) -> str:
     if column[wanted].isna().mean() > _MOST_MISSING:
         return f"missing in over {_MOST_MISSING:.0%} of the rows"
     if column.dtype == "category":
         most = np.clip(len(column) // _ROWS_PER_CATEGORY, 3, _MOST_CATEGORIES)
         return "text with too many categories" if len(column.cat.categories) > most else ""
-    if re.search(_DATE, str(column.name)) and column.dropna().between(*_SERIAL_DAYS).all():
-        return "dates"
     return "row numbers" if column.iloc[0] in (0, 1) and (np.diff(column) == 1).all() else ""
 
 

@@ -2,12 +2,18 @@
 
 from dataclasses import astuple, dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from fusiontorch._cli import screening
 from fusiontorch._cli.options import Names, Shared
 from fusiontorch._report.words import count, listed
 from fusiontorch._tables import Table, categories, limits
+
+_FORMULAS = (
+    "If a column holds formulas, open the workbook and save it, so that they are worked out."
+)
+_CODES = (-99, -999, -9999, 999, 9999, 99999)
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class Picker:
         weights = self.find("--weights", [roles.weights] if roles.weights else None)[:1]
         y = pd.DataFrame(dict(map(self.as_response, self.response)), table.text.index)
         given = {name: self.read(name) for name in [*named, *structure, *candidates]}
-        given |= {name: table.numbers(name) for name in weights}
+        given |= {name: as_numbers(table, name) for name in weights}
         frame = pd.concat([y, *given.values()], axis=1)
         optional = []
         if roles.covariates is None:
@@ -83,8 +89,11 @@ class Picker:
             optional = screening.usable(table, others, self.coded, frame.notna().all(axis=1), flag)
         frame = complete_rows(table, pd.concat([frame, *optional], axis=1))
         _require_room(frame[list(given)])
+        if constant := [name for name in y if frame[name].nunique() == 1]:
+            raise ValueError(f"The response {constant[0]!r} is the same in every row. {_FORMULAS}")
         if optional:
             named = screening.informative(table, frame, named, [c.name for c in optional], flag)
+        _note_codes(table, frame[[*y, *named]])
         if roles.varying and not varying:
             varying = named
         return Variables(
@@ -137,7 +146,9 @@ def complete_rows(table: Table, frame: pd.DataFrame) -> pd.DataFrame:
     counts = missing.sum().sort_values(ascending=False, kind="stable")
     causes = listed([f"{name} ({n:,})" for name, n in counts.items() if n])
     if (dropped := missing.any(axis=1)).all():
-        raise ValueError(f"Every row lacks a value, in {causes}. Leave out the emptiest columns.")
+        raise ValueError(
+            f"Every row lacks a value, in {causes}. Leave out the emptiest columns. {_FORMULAS}"
+        )
     if dropped.any():
         table.note(f"Dropped {count(dropped.sum(), 'row')} for missing values in {causes}.")
     return frame[~dropped].apply(
@@ -145,6 +156,16 @@ def complete_rows(table: Table, frame: pd.DataFrame) -> pd.DataFrame:
             column.cat.remove_unused_categories() if column.dtype == "category" else column
         )
     )
+
+
+def _note_codes(table: Table, frame: pd.DataFrame) -> None:
+    """A value such as −999, far from all others, is likely to stand for none."""
+    for name, column in frame.select_dtypes("number").items():
+        values = column.to_numpy()
+        for code in set(_CODES) & {values.min(), values.max()}:
+            rest = values[values != code]
+            if len(rest) and np.abs(rest - code).min() > 2 * np.ptp(rest):
+                table.note(f"If {code:g} in {name!r} means no value, add --missing={code:g}.")
 
 
 def _require_room(frame: pd.DataFrame) -> None:

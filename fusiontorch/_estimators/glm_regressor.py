@@ -62,6 +62,12 @@ class GLMRegressor(GroupRegressor):
             )
         return rows, layout
 
+    def _new_rows(self, X: Any, y: Any = None) -> Rows:
+        rows = super()._new_rows(X, y)
+        if y is not None:
+            FAMILIES[self._fit.family or "gaussian"].loss().check_response(torch.from_numpy(rows.y))
+        return rows
+
     def _options(self, X: Any, rows: Rows, weights: str | graphs.Graph) -> Options:
         scheme = self.scheme
         if scheme is not None and not isinstance(scheme, splitting.Scheme):

@@ -22,8 +22,9 @@ from fusiontorch._estimators.glm_regressor import GLMRegressor, as_table, encode
 from fusiontorch._selection.fit import Fit
 from fusiontorch._selection.hsa import narrowing
 from fusiontorch._selection.hsa.options import Options
-from fusiontorch._selection.hsa.refit import information_criterion
+from fusiontorch._selection.hsa.refit import information_criterion, pooled_criterion
 from fusiontorch._selection.hsa.route import find_groups, table_for
+from fusiontorch._selection.notes import on_evidence
 from fusiontorch._selection.table import Rows
 from fusiontorch._threads import limited_threads
 
@@ -137,6 +138,8 @@ class StructuralHSA(GLMRegressor):
         )
         order = scores.argsort(kind="stable")
         (fit, problems), view = fits[order[0]], views[order[0]]
+        weak = on_evidence(scores.min(), pooled_criterion(rows, self.family, charge))
+        fit = replace(fit, notes=(*fit.notes, *weak))
         boundary = self._boundary(view.structure, fit.labels, seed)
         self._keep_glm(X, view, layout, fit, problems)
         self._candidates, self._from_x, self.boundary_ = columns, candidates is None, boundary

@@ -12,7 +12,7 @@ EVERY_GROUP = "all"
 
 def estimates(model: Any, responses: list[str]) -> pd.DataFrame:
     """The summary's table, with the response, the term and the group in columns of their own."""
-    terms = [(term, str(k)) for k in range(model.n_groups_) for term in model.varying_names_]
+    terms = [(term, str(k)) for k in range(model.n_groups_) for term in own_terms(model)]
     terms += [(model.common_names_[c], EVERY_GROUP) for c in np.flatnonzero(model.support_)]
     table = pd.DataFrame([(name, *term) for name in responses for term in terms])
     table.columns = ["response", "term", "group"]
@@ -22,6 +22,12 @@ def estimates(model: Any, responses: list[str]) -> pd.DataFrame:
     return table.join(found.set_axis(list(sources), axis=1))
 
 
+def own_terms(model: Any) -> list[str]:
+    """Those of each group. A column that is called "intercept" must not pass for it."""
+    first, *others = model.varying_names_
+    return [first, *(f"{term} (column)" if term == first else term for term in others)]
+
+
 def for_reading(table: pd.DataFrame) -> pd.DataFrame:
     """With each interval in one cell."""
     ends = zip(table["low"], table["high"], strict=True)
@@ -29,6 +35,8 @@ def for_reading(table: pd.DataFrame) -> pd.DataFrame:
         interval=[f"{number(low, 4)} to {number(high, 4)}" for low, high in ends],
         p=["<0.001" if p < 0.001 else number(round(p, 3)) for p in table["p_value"]],
     )
+    if table["std_error"].isna().all():
+        shown = shown.drop(columns=["interval", "p"])
     shown = shown.rename(columns={"interval": "95% interval"})
     return shown.drop(columns="response") if table["response"].nunique() == 1 else shown
 

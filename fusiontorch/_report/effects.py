@@ -11,20 +11,17 @@ from fusiontorch._report.words import listed, number
 _MOST_TERMS = 3
 
 
-def on_differences(table: pd.DataFrame, family: str) -> list[str]:
-    """How the groups differ, for one response."""
+def on_differences(table: pd.DataFrame, family: str, centre: np.ndarray) -> list[str]:
+    """How the groups differ, for one response. `centre` has the means of their own terms."""
     own, response = table[table["group"] != EVERY_GROUP], table["response"].iloc[0]
     if own["group"].nunique() == 1:
         return []
-    if own["group"].is_unique:
-        gaps = own["estimate"].iloc[1:] - own["estimate"].iloc[0]
-        parts = [f"{_change(gap, family)} in group {k}" for k, gap in enumerate(gaps, 1)]
-        like = (
-            "rows of group 0 that have the same covariates" if len(own) < len(table) else "group 0"
-        )
-        return [f"Compared with {like}, {_subject(response, family)} {listed(parts)}."]
+    first, *others = own["estimate"].to_numpy().reshape(-1, len(centre)) @ centre
+    parts = [f"{_change(level - first, family)} in group {k}" for k, level in enumerate(others, 1)]
     slopes = own[own["group"].duplicated()]
-    sentences = []
+    where = " at average covariates" if len(slopes) else " at the same covariates"
+    where = where if len(table) > len(others) + 1 else ""
+    sentences = [f"Compared with group 0{where}, {_subject(response, family)} {listed(parts)}."]
     for term in slopes["term"].unique()[:_MOST_TERMS]:
         values = slopes.loc[slopes["term"] == term, "estimate"]
         parts = [f"{_change(value, family)} in group {k}" for k, value in enumerate(values)]
@@ -43,19 +40,20 @@ def on_slopes(table: pd.DataFrame, family: str, pooled: dict[str, float]) -> lis
     turned = [r.term for r in clear.itertuples() if r.estimate * pooled.get(r.term, 0) < 0]
     if several and turned:
         sentences.append(f"Ignoring the groups reverses the direction for {listed(turned)}.")
-    if len(shared) and clear.empty:
+    if shared["p_value"].notna().any() and clear.empty:
         sentences.append(f"No shared covariate has a clear link with {table['response'].iloc[0]}.")
     return sentences
 
 
 def _on_slope(row: Any, family: str, several: bool) -> str:
-    ends = np.array([row["low"], row["high"]])
-    digits = 3 if family == "gaussian" else _digits(row["estimate"])
-    ends = np.sort(np.abs(ends)) if family == "gaussian" else _ratio(ends)
+    ends = row["low"], row["high"]
+    low, high = [_ratio(end, row["estimate"]) for end in ends]
+    if family == "gaussian":
+        low, high = map(number, sorted(map(abs, ends)))
     return (
         f"{_step(row['term'])}, {_subject(row['response'], family)} "
         f"{_change(row['estimate'], family)}{' within each group' * several} "
-        f"(95% interval {number(ends[0], digits)} to {number(ends[1], digits)})."
+        f"(95% interval {low} to {high})."
     )
 
 
@@ -74,13 +72,10 @@ def _change(value: float, family: str) -> str:
         return "undetermined"
     if family == "gaussian":
         return f"{number(abs(value))} {'higher' if value >= 0 else 'lower'}"
-    return f"{number(_ratio(value), _digits(value))} times as high"
+    return f"{_ratio(value, value)} times as high"
 
 
-def _digits(log: float) -> int:
-    """Enough to tell the ratio from 1."""
-    return int(np.clip(2 - np.floor(np.log10(abs(log) or 1)), 3, 12))
-
-
-def _ratio(log: Any) -> Any:
-    return np.exp(np.clip(log, -700, 700))
+def _ratio(log: float, estimate: float) -> str:
+    """With digits enough to tell the estimate's ratio from 1."""
+    digits = int(np.clip(2 - np.floor(np.log10(abs(estimate) or 1)), 3, 12))
+    return number(np.exp(log), digits) if abs(log) < 20 else f"exp({number(log)})"

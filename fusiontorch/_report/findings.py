@@ -37,9 +37,9 @@ class Findings:
     sentences: list[str]
     rows: pd.DataFrame  # each row's results, indexed by the file's lines
     record: dict[str, Any]  # for --json
+    coefficients: pd.DataFrame
     sections: list[Section] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
-    coefficients: pd.DataFrame | None = None
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -58,12 +58,14 @@ def group_record(labels: np.ndarray, n_groups: int) -> dict[str, Any]:
 
 def on_sizes(sizes: list[int], fixed: bool, notes: Sequence[str]) -> list[str]:
     """The headline where there are several groups, and how far to believe it."""
+    if len(sizes) == 1:
+        return [f"The {sizes[0]:,} rows were fitted as one group, as asked."]
     weak = any("evidence for subgroups is weak" in note for note in notes)
     verb = "were divided" if fixed else "may fall" if weak else "fall"
     each = listed([f"{size:,}" for size in sizes]) if len(sizes) <= 6 else None
     each = each or f"{min(sizes):,} to {max(sizes):,}"
     headline = f"The {sum(sizes):,} rows {verb} into {count(len(sizes), 'group')}, of {each} rows."
-    doubts = ["That number was set, and not found from the data."] * fixed
+    doubts = ["The number of groups was set, and not found from the data."] * fixed
     return [headline + " The evidence is weak." * weak, *doubts]
 
 

@@ -33,6 +33,7 @@ def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
         sentences,
         rows,
         group_record(np.zeros(len(X), int), 1) | outlier_record(rows) | {"columns": list(X)},
+        coefficients=X.std().rename("scale").rename_axis("column").reset_index(),
         sections=[worst_rows(rows.join(X, rsuffix=" "), model.scores_, caption)],
         pictures=[
             Picture("The rows, with the outliers ringed.", partial(_draw_rows, X, flagged)),

@@ -25,18 +25,23 @@ def of_regression(model: Any, X: pd.DataFrame, y: pd.DataFrame, candidates: Any 
         "family": family,
         "coef": coefficients.by_name(model.coef_, model.common_names_, responses),
         "group_coef": [
-            coefficients.by_name(own, model.varying_names_, responses) for own in model.group_coef_
+            coefficients.by_name(own, coefficients.own_terms(model), responses)
+            for own in model.group_coef_
         ],
         "estimates": table.to_dict("records"),
     }
     sentences = [f"No subgroups were found: one regression describes all {len(y):,} rows."]
     if model.n_groups is not None or model.n_groups_ > 1:
         sentences = findings.on_sizes(record["group_sizes"], bool(model.n_groups), summary.notes)
+    centre = model._new_rows(X if X.shape[1] else None, y).z.mean(0)
     for name in responses[:_MOST_RESPONSES]:
         own = table[table["response"] == name]
         pooled = _pooled_slopes(model, X, y[name]) if family == "gaussian" else {}
-        sentences += [*effects.on_differences(own, family), *effects.on_slopes(own, family, pooled)]
-    if model.n_groups_ > 1:
+        sentences += [
+            *effects.on_differences(own, family, centre),
+            *effects.on_slopes(own, family, pooled),
+        ]
+    if model.n_groups_ > 1 and candidates is None:  # a boundary is certain by construction
         sentences.append(findings.on_certainty(rows))
     caveat, *notes = summary.notes
     found = Findings(
@@ -51,7 +56,7 @@ def of_regression(model: Any, X: pd.DataFrame, y: pd.DataFrame, candidates: Any 
         pictures=_pictures(model, X, y),
         coefficients=table,
         facts={"Model": summary.title, **summary.facts, "Route": model.route_},
-        notes=[note.removeprefix("Note: ") for note in notes],
+        notes=[note.removeprefix("Note: ") for note in notes if "Witten" not in note],
     )
     if hasattr(model, "outliers_"):
         _add_outliers(found, model, y.join(X, rsuffix=" "))
@@ -65,7 +70,7 @@ def _caption(model: Any, caveat: str) -> str:
     scale = links.get(getattr(model, "family", ""))
     columns = model._layout.columns
     bases = [f"{columns.names[c]}[{levels[0]}]" for c, levels in columns.levels.items()]
-    parts = [f"The estimates are {scale}." if scale else "", caveat]
+    parts = [f"The estimates are {scale}." if scale else "", caveat if model.n_groups_ > 1 else ""]
     parts += [f"Categories are compared with {listed(bases, 30)}."] * bool(bases)
     return " ".join(parts).strip()
 
@@ -105,6 +110,9 @@ def _add_outliers(found: Findings, model: Any, values: pd.DataFrame) -> None:
     found.sentences.insert(0, f"{subject} {verb} far from the regression{on_lines(found.rows)}.")
     found.record |= outlier_record(found.rows)
     if model.outliers_.any():
+        found.sentences.insert(
+            1, "The farthest few percent of ordinary rows count too, with small shifts."
+        )
         sizes = np.abs(shifts / (values.iloc[:, : len(names)].std().to_numpy() + 1e-300)).max(1)
         shown = found.rows[["group", *names]].join(values, rsuffix=" ")
         caption = "The shift is how far the response was moved to fit its group."

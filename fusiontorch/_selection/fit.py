@@ -10,6 +10,7 @@ from torch import Tensor
 from fusiontorch._path import Path
 from fusiontorch._selection.contracts import Model, Selection
 from fusiontorch._selection.families import FAMILIES
+from fusiontorch._selection.notes import on_matching
 from fusiontorch._selection.table import Rows, Table, Units
 
 
@@ -62,7 +63,7 @@ class Fit:
             labels=chosen.labels[table.position],
             path=chosen.path._mapped(restore_tensors)._for_rows(table.position),
             scores=chosen.scores,
-            notes=chosen.notes,
+            notes=(*chosen.notes, *on_matching(table.rows, len(model.theta))),
             converged=chosen.converged,
             model=model,
             units=units,

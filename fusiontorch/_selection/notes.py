@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+from fusiontorch._selection.table import Rows
+
 _WEAK, _NOTABLE = 8.0, 10.0  # differences in the criterion
 
 
@@ -19,12 +21,29 @@ class Scored(Protocol):
 
 def on_choice(chosen: Scored, single: Scored, top: Scored) -> tuple[str, ...]:
     """A note if one group came close, or if the best score of all went to more groups."""
-    if chosen.n_groups > 1 and single.bic < chosen.bic + _WEAK:
-        return ("Note: the evidence for subgroups is weak; one group fits almost as well.",)
+    if chosen.n_groups > 1 and (weak := on_evidence(chosen.bic, single.bic)):
+        return weak
     if top.n_groups > chosen.n_groups and top.bic < chosen.bic - _NOTABLE:
         more = f"{top.n_groups} groups score better"
         return (f"Note: {more}, but the data do not thin out between them.",)
     return ()
+
+
+def on_evidence(grouped: float, single: float) -> tuple[str, ...]:
+    """A note if the criterion of one group comes close to that of several."""
+    weak = "Note: the evidence for subgroups is weak; one group fits almost as well."
+    return (weak,) if single < grouped + _WEAK else ()
+
+
+def on_matching(rows: Rows, n_groups: int) -> tuple[str, ...]:
+    """Nothing but their order links the groups of one category to those of another."""
+    kinds = rows.two_valued[1:]
+    if n_groups == 1 or not len(kinds) or not kinds.all() or rows.structure.size:
+        return ()
+    return (
+        "Note: only categories vary, so the data can hardly tell which group in one category "
+        "goes with which in another.",
+    )
 
 
 def beaten_by(rival: str, n_groups: int) -> tuple[str, ...]:

@@ -35,6 +35,12 @@ def find_shifts(rows: Rows, settings: Settings, rng: np.random.RandomState) -> S
     return Shifted(replace(fit, notes=(note, *fit.notes)), shifts, lam)
 
 
+def residual_sizes(rows: Rows, fit: Fit, labels: np.ndarray) -> np.ndarray:
+    """Each row's distance from its group's fit, in that group's noise scales."""
+    left = residuals(rows, fit.theta[labels], fit.beta)
+    return np.sqrt(np.einsum("nq,nql,nl->n", left, np.linalg.inv(fit.noise)[labels], left))
+
+
 def witten_lam(sizes: np.ndarray) -> float:
     """The largest λ at which no unshifted residual is over three deviations above their mean."""
     ordered, counts = np.sort(sizes), np.arange(1, len(sizes) + 1)
@@ -84,10 +90,9 @@ def _without_minor_groups(rows: Rows, settings: Settings, rng: np.random.RandomS
 
 
 def _around(rows: Rows, fit: Fit) -> Shifted:
-    """The shifts of the residuals, each measured against its own group's noise."""
+    """The shifts of the residuals."""
     left = residuals(rows, fit.theta[fit.labels], fit.beta)
-    precision = np.linalg.inv(fit.noise)[fit.labels]
-    sizes = np.sqrt(np.einsum("nq,nql,nl->n", left, precision, left))
+    sizes = residual_sizes(rows, fit, fit.labels)
     lam = max(witten_lam(sizes[rows.weight > 0]), 1.0)  # in an exact fit, rounding is no outlier
     return Shifted(fit, _shrunk(left, sizes, lam), lam)
 

@@ -46,6 +46,12 @@ class Rows(NamedTuple):
         """x, and z without its ones."""
         return np.column_stack([self.x, self.z[:, 1:]])
 
+    @property
+    def two_valued(self) -> np.ndarray:
+        """Which columns of z are a yes or a no, (d,)."""
+        low, high = self.z.min(0), self.z.max(0)
+        return (low < high) & ((self.z == low) | (self.z == high)).all(0)
+
     def only(self, rows: np.ndarray) -> "Rows":
         """The rows that an index or a mask picks."""
         return Rows(*(field[rows] for field in self))

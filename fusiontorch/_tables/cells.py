@@ -25,6 +25,7 @@ class Reading:
     header_row: int | None = None  # counted from 1; 0 if there is no header
     names: tuple[str, ...] = ()  # in place of the header's
     missing: tuple[str, ...] = ()  # besides the usual markers
+    not_missing: tuple[str, ...] = ()  # usual markers that are categories
     keep_case: bool = False
     expected: tuple[str, ...] = ()  # names that the header should have
 

@@ -1,5 +1,6 @@
 """From a file to its table: the format, the header, and the rows that are data."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,8 @@ def _framed(cells: Cells, reading: Reading, notes: list[str]) -> tuple[Cells, li
     if top.header is not None:
         names, width = full.text.iloc[top.header].tolist(), full.widths[top.header]
         body = _without_repeats(body, names)
+        if re.match(r"#(\s(?!of\b)|$)", names[0]) and body.separator is not None:
+            names, width = _uncommented(names, width, body)
         if _has_row_names(body, width):
             names, width = ["row", *names[:-1]], width + 1
     elif not reading.names:
@@ -59,7 +62,7 @@ def _framed(cells: Cells, reading: Reading, notes: list[str]) -> tuple[Cells, li
             "The file has no header, so its columns are column_1, column_2 and so on. --names "
             "names them, and --header-row points to a header."
         )
-    _require_aligned(body, width, notes)
+    _require_aligned(body, names[:width], notes)
     skipped = lines.delete([] if top.header is None else top.header).difference(body.text.index)
     if len(skipped):
         listed = ", ".join(map(str, skipped[:8])) + ", …" * (len(skipped) > 8)
@@ -80,6 +83,13 @@ def _without_repeats(body: Cells, names: list[str]) -> Cells:
     return body.rows(~repeats)
 
 
+def _uncommented(names: list[str], width: int, body: Cells) -> tuple[list[str], int]:
+    """NumPy writes its header as a comment. A lone # may also be a column's name."""
+    if names[0] != "#":
+        return [names[0][1:], *names[1:]], width
+    return ([*names[1:], ""], width - 1) if (body.widths < width).all() else (names, width)
+
+
 def _has_row_names(body: Cells, width: int) -> bool:
     """R gives them no name. With commas, an extra field could as well be a split number."""
     if body.separator in (None, ",") or body.text.empty or (body.widths != width + 1).any():
@@ -87,12 +97,12 @@ def _has_row_names(body: Cells, width: int) -> bool:
     return bool(body.filled[:, width].any()) and body.text.iloc[:, 0].is_unique
 
 
-def _require_aligned(body: Cells, width: int, notes: list[str]) -> None:
+def _require_aligned(body: Cells, names: list[str], notes: list[str]) -> None:
     """A field too many or too few would put values under the wrong names."""
     if body.separator is None or body.text.empty:
         return
-    filled = body.filled
-    needed = 1 + np.flatnonzero(filled[:, :width].any(0)).max(initial=-1)
+    filled, width = body.filled, len(names)
+    needed = 1 + np.flatnonzero(filled[:, :width].any(0) | (np.array(names) != "")).max(initial=-1)
     long, short = np.asarray(filled[:, width:].any(1)), body.widths < needed
     # Some programs leave out a row's last cells if they are empty.
     habit = short.sum() > 2 or not filled[~short, needed - 1].all()
@@ -101,7 +111,7 @@ def _require_aligned(body: Cells, width: int, notes: list[str]) -> None:
         short[:] = False
     if (wrong := long | short).any():
         row = int(wrong.argmax())
-        cure = "Put quotes around a value that holds the separator" if long[row] else "Complete it"
+        cure = "Put quotes around any name or value that holds the separator, or fill the gap"
         raise ValueError(
             f"Line {body.text.index[row]} has {body.widths[row]} field(s), where {width} are "
             f"expected. {cure}; or, if the table was misread, set --separator or --header-row."

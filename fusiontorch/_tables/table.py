@@ -72,6 +72,7 @@ class Table:
         if self.holds_numbers(name) and numbers.resembles_number(cells[present]).all():
             return categories.of_numbers(self.numbers(name))
         missing = numbers.is_missing(cells, self._reading.missing, numeric=False)
+        missing &= ~cells.isin(self._reading.not_missing).to_numpy(bool)
         return categories.of_text(cells.mask(missing), self._reading.keep_case)
 
     def values(self, name: str) -> pd.Series:
@@ -164,6 +165,6 @@ class Table:
             others = f" ({len(cells):,} cells in all)" * (len(cells) > 1)
             raise ValueError(
                 f"Line {cells.index[0]} has {value!r} in column {name!r}, {why}{others}. Correct "
-                f"it, count it as missing with --missing={value!r}, or list the column in "
-                "--categorical or --ignore."
+                f"it, count it as missing with --missing={value!r}, or leave the column out."
+                " If its values are codes, list it in --categorical."
             )

@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineError,
+    CalamineSheet,
+    CalamineWorkbook,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from fusiontorch._tables import limits
 from fusiontorch._tables.cells import Cells
@@ -23,7 +29,7 @@ def read_workbook(data: bytes, sheet: str | None, notes: list[str]) -> Cells:
             _require_room(zipfile.ZipFile(io.BytesIO(data)))
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         name = _first_with_data(book, notes) if sheet is None else _named(book, sheet)
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        rows = _unmerged(book.get_sheet_by_name(name))
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise ValueError(
             f"The file is damaged, has a password, or is an archive and no workbook ({error}). "
@@ -33,6 +39,16 @@ def read_workbook(data: bytes, sheet: str | None, notes: list[str]) -> Cells:
     columns = [pa.array(map(_spelt, column), pa.string()) for column in zip(*rows, strict=True)]
     exact = np.array([list(map(_is_number, row)) for row in rows]) if rows else False
     return Cells.of(columns, 1 + np.arange(len(rows)), exact)
+
+
+def _unmerged(sheet: CalamineSheet) -> list[list[Any]]:
+    """A cell that is merged downwards stands in each of its rows."""
+    rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+    for (top, column), (bottom, right) in sheet.merged_cell_ranges or []:
+        if column == right and top < len(rows) and column < len(rows[top]):
+            for row in rows[top + 1 : bottom + 1]:
+                row[column] = rows[top][column]
+    return rows
 
 
 def _named(book: CalamineWorkbook, sheet: str) -> str:

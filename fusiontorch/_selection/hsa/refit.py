@@ -93,3 +93,18 @@ def information_criterion(fit: Fit, rows: Rows, charge: float) -> float:
     boundary = 2 * (len(eta) - 1) * (1 + rows.structure.shape[1])
     value = rows.weight @ np.logaddexp.reduce(logs)
     return float(-2 * value + charge * (fit.theta.size + fit.beta.size + boundary))
+
+
+def pooled_criterion(rows: Rows, family_name: str, charge: float) -> float:
+    """The same for one group."""
+    family, y, standard = (
+        FAMILIES[family_name],
+        rows.y[:, 0],
+        Units.of_columns(rows).standardise(rows),
+    )
+    design = np.column_stack([standard.z, standard.x])
+    eta = design @ fit_glm(design, y, rows.weight, family).coef
+    dispersion = family.dispersion(y, eta, rows.weight) if family.has_scale else family.plain
+    return float(
+        -2 * rows.weight @ family.log_density(y, eta, dispersion) + charge * design.shape[1]
+    )

@@ -42,9 +42,13 @@ def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Sele
     filled = sorted(filter(_has_distinct_groups, candidates), key=score)
     if not filled:
         return few.for_all(_forced(table, settings, candidates[0]))
-    best, remarks = filled[0], ()
+    best, remarks = filled[0], tuple[str, ...]()
     if settings.criterion == "mixture" and not settings.n_groups:
-        best, remarks = search.choose(Sample.of(tidy), candidates)  # type: ignore[assignment]
+        best, remarks = search.choose(Sample.of(tidy), candidates)
+    if settings.n_groups == 1 and search.hides_groups(Sample.of(tidy), best):
+        remarks = ("Note: two groups fit better than the one that was asked for.",)
+        # Skewed noise would cling to one group's edge, with errors that are far too small.
+        best = next(c for c in filled if not c.mixture.skewed)
     if best.n_groups == 1 and best.mixture.skewed and _misses_the_median(sample, best.mixture):
         best = next(c for c in filled if c.n_groups == 1 and not c.mixture.skewed)
     scores = scores_along(best.path, {c.n_groups: score(c) for c in reversed(filled)})

@@ -110,6 +110,13 @@ def choose(sample: Sample, candidates: list[Candidate]) -> tuple[Candidate, tupl
     return best, notes.on_choice(best, single, candidates[0])
 
 
+def hides_groups(sample: Sample, single: Candidate) -> bool:
+    """Whether two groups, with a plain valley between them, beat this one."""
+    halves = refine(sample, seeds.evenly_spread(sample, single.mixture.parameters.slopes, 2))
+    rival = _assess(sample, halves, single.path)
+    return rival.valley > _PLAIN_VALLEY and rival.bic < single.bic
+
+
 def _assess(sample: Sample, mixture: Mixture, path: Path) -> Candidate:
     labels = mixture.posterior(sample.x, sample.y).argmax(1)
     smallest = int(np.bincount(labels, minlength=mixture.n_groups).min())

@@ -14,6 +14,7 @@ from fusiontorch._selection.paths import run_path
 from fusiontorch._selection.routes import Subset
 from fusiontorch._selection.table import Table
 from fusiontorch._selection.vector import inference
+from fusiontorch._selection.vector.matching import with_least_effects
 from fusiontorch._selection.vector.mixture import Form, Mixture, refine
 from fusiontorch._selection.vector.rivals import better_explanation
 from fusiontorch._selection.vector.search import Candidate, Pool
@@ -54,7 +55,8 @@ def select(
             best, remarks = single, notes.beaten_by(rival, best.n_groups)
 
     core = table.without_strays()
-    mixture = polished(table, _without_borrowed_rows(core, best.mixture)).ordered()
+    mixture = with_least_effects(few.table.without_strays(), best.mixture)
+    mixture = polished(table, _without_borrowed_rows(core, mixture)).ordered()
     covariance = inference.covariance(core, mixture, few.table.without_strays())
     if settings.penalty.grouping == "component":
         mixture, covariance = inference.tie_components(mixture, covariance, core.rows.weight.sum())

@@ -1,0 +1,107 @@
+"""Reading from a table what a saved model needs."""
+
+from typing import Any
+
+import pandas as pd
+
+from fusiontorch._cli.options import Names
+from fusiontorch._cli.variables import as_numbers, complete_rows
+from fusiontorch._estimators import FusionClustering
+from fusiontorch._estimators.columns import Columns
+from fusiontorch._outliers import LoCO
+from fusiontorch._report.words import count, listed
+from fusiontorch._tables import Table, categories
+
+
+def columns_of(model: Any) -> dict[str, Columns]:
+    """What each table argument of the model's predictions consists of."""
+    if isinstance(model, LoCO | FusionClustering):
+        named = hasattr(model, "feature_names_in_")
+        names = list(model.feature_names_in_) if named else [""] * model.n_features_in_
+        return {"X": Columns(names, {}, named=named)}
+    tables = {"X": model._layout.columns}
+    if getattr(model, "_structure", None) is not None:
+        tables["structure"] = model._structure
+    if not getattr(model, "_from_x", True):
+        tables["candidates"] = model._candidates
+    return tables
+
+
+def read_inputs(model: Any, table: Table, wanted: Names) -> dict[str, pd.DataFrame]:
+    """Those tables, with the rows that are complete."""
+    needed = columns_of(model)
+    own = table.find("--columns", wanted or [])
+    if own and len(own) != len(needed["X"].names):
+        raise ValueError(f"--columns lists {len(own)}, but the model has {len(needed['X'].names)}.")
+    frames = {}
+    for argument, columns in needed.items():
+        names = own if own and argument == "X" else _find(table, columns, argument)
+        frames[argument] = _read(table, names, columns)
+    joined = pd.concat(frames.values(), axis=1)
+    lines = complete_rows(table, joined.loc[:, ~joined.columns.duplicated()]).index
+    return {argument: frame.loc[lines] for argument, frame in frames.items()}
+
+
+def read_response(model: Any, table: Table, ignored: list[str]) -> pd.DataFrame | None:
+    """The responses of a regression, if the table has them all."""
+    if isinstance(model, LoCO | FusionClustering):
+        return None
+    columns = [_response(table, name, ignored) for name in model._layout.response_names]
+    return None if any(column is None for column in columns) else pd.concat(columns, axis=1)
+
+
+def _find(table: Table, columns: Columns, argument: str) -> list[str]:
+    found = [table.named(name) for name in columns.names]
+    if all(found):
+        return list(map(str, found))
+    if columns.named:
+        lacking = listed([repr(n) for n, f in zip(columns.names, found, strict=True) if not f])
+        raise ValueError(
+            f"The model needs {lacking}, but the file has {listed(list(map(repr, table.names)))}. "
+            "Add or rename columns, or list the model's covariates in order with --columns."
+        )
+    if argument == "X" and len(table.names) == len(columns.names):
+        return table.names
+    raise ValueError(
+        f"The model's {argument} had {len(columns.names)} column(s) without names. List them in "
+        "order with --columns, or fit the model to data frames."
+    )
+
+
+def _read(table: Table, names: list[str], columns: Columns) -> pd.DataFrame:
+    """Under the model's names, and with its spelling of each category."""
+    values = {
+        c: _known(table, name, columns.levels[c])
+        if c in columns.levels
+        else as_numbers(table, name)
+        for c, name in enumerate(names)
+    }
+    known = columns.names if all(columns.names) else names
+    return pd.DataFrame(values, table.text.index).set_axis(known, axis=1)
+
+
+def _known(table: Table, name: str, levels: list[str]) -> pd.Series:
+    """A category that the model has not seen is as good as missing."""
+    column = categories.respelt(table.categories(name), levels)
+    if len(unseen := column[column.notna() & ~column.isin(levels)]):
+        table.note(
+            f"{count(len(unseen), 'row')} got no result for a {name!r} that is new to the model, "
+            f"such as {unseen.iloc[0]!r} on line {unseen.index[0]}. It knows {listed(levels)}."
+        )
+    return column.cat.set_categories(levels)
+
+
+def _response(table: Table, name: str, ignored: list[str]) -> pd.Series | None:
+    """A name such as outcome[died] says which of two categories is 1."""
+    if (column := table.named(name)) is not None:
+        return None if column in ignored else as_numbers(table, column)
+    stem, _, level = name.removesuffix("]").rpartition("[")
+    if not stem or (column := table.named(stem)) is None or column in ignored:
+        return None
+    values = categories.respelt(table.categories(column), [level])
+    if len(others := values.cat.categories.difference([level])) > 1:
+        raise ValueError(
+            f"Besides {level!r}, the response {column!r} may have one category, but it has "
+            f"{listed(list(map(repr, others)))}. Use --missing for those that mean no value."
+        )
+    return (values == level).astype(float).mask(values.isna())
