@@ -19,13 +19,16 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(BIN)/pip:
+# A recent pip installs in half the time.
+.venv/created:
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --upgrade pip
+	touch $@
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed: .venv/created pyproject.toml constraints.txt
 	$(INSTALL) .
 	touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed-dev: .venv/created pyproject.toml constraints.txt
 	$(INSTALL) '.[test,lint]'
 	touch .venv/installed $@

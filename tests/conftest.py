@@ -1,9 +1,13 @@
+import gc
 import os
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+
+# The libraries hold a million objects, which the collector would otherwise keep scanning.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
