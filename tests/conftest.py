@@ -1,5 +1,8 @@
 import gc
+import math
 import os
+import zlib
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -14,6 +17,21 @@ settings.load_profile("seeded")
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this as it defines each kernel
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sample-grids", action="store_true", help="run a fixed third of each grid")
+
+
+def pytest_collection_modifyitems(config, items):
+    grids = defaultdict(list)
+    for item in items if config.getoption("--sample-grids") else []:
+        if item.get_closest_marker("grid"):
+            grids[item.function].append(item)
+    for cases in grids.values():
+        cases.sort(key=lambda item: zlib.crc32(item.name.encode()))  # unrelated to any one axis
+        for item in cases[math.ceil(len(cases) / 3) :]:
+            item.add_marker(pytest.mark.skip("`make test-all` runs the whole grid"))
 
 
 def pytest_runtest_setup(item):

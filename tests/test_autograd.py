@@ -42,6 +42,7 @@ def test_gradients_are_zero_at_zero(penalty):
 @pytest.mark.parametrize(
     "loss", [*ALL_LOSSES, *(loss_from(FORWARDS[n]) for n in ("cauchy", "absolute"))], ids=name_of
 )
+@pytest.mark.grid
 def test_loss_and_prox_are_differentiable(loss):
     eta = tracked([[0.31, 0.53], [1.4, -0.9], [-3.5, 4.7]])
     y, step = tracked([[0.2, 0.6], [0.7, 0.1], [0.4, 0.9]]), tracked([0.8, 0.3, 1.7])

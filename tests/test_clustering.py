@@ -78,6 +78,7 @@ def test_published_centres_are_refitted(loss):
 
 @pytest.mark.parametrize("count", [1, 2, 7, 45])
 @pytest.mark.parametrize("options", [{}, {"penalty": "l1", **PUBLISHED}], ids=["default", "convex"])
+@pytest.mark.grid
 def test_gives_exactly_the_number_asked_for(count, options):
     model = FusionClustering(n_clusters=count, **options).fit(CLEAR.y)
     assert len(np.unique(model.labels_)) == len(model.cluster_centers_) == count

@@ -72,6 +72,7 @@ def assert_locally_optimal(problem, solution):
 @pytest.mark.parametrize("grouping", ["group", "component"])
 @pytest.mark.parametrize("index", range(6), ids=[type(p).__name__ for p in all_penalties(1)])
 @pytest.mark.parametrize("loss", ALL_LOSSES, ids=name_of)
+@pytest.mark.grid
 def test_default_solver_runs_every_loss_with_every_penalty(loss, index, grouping):
     data = grouped(12, p=1, q=2)
     fusion = all_penalties(0.04 if index == 0 else 0.4, grouping)[index]
@@ -92,6 +93,7 @@ def test_default_solver_runs_every_pair_on_one_response(loss, index):
 
 @pytest.mark.parametrize("grouping", ["group", "component"])
 @pytest.mark.parametrize("loss", CONVEX_LOSSES, ids=name_of)
+@pytest.mark.grid
 def test_convex_clustering_under_every_scheme(loss, grouping):
     y, fusion = in_support(loss, grouped(12, p=0, q=2).y), penalties.L1(0.2, grouping)
     assert_optimal_or_redirected(
@@ -100,6 +102,7 @@ def test_convex_clustering_under_every_scheme(loss, grouping):
 
 
 @pytest.mark.parametrize("loss", CONVEX_LOSSES, ids=name_of)
+@pytest.mark.grid
 def test_convex_regression_under_every_scheme(loss, rng):
     data = grouped(12, p=1)
     extras = {"sample_weight": rng.uniform(0.5, 2, 12), "offset": rng.normal(size=12) / 3}
@@ -120,6 +123,7 @@ def test_convex_regression_under_every_scheme(loss, rng):
     ids=["sparse", "wide", "shift", "both"],
 )
 @pytest.mark.parametrize("loss", [losses.Squared(), losses.L1(), losses.Poisson()], ids=name_of)
+@pytest.mark.grid
 def test_sparsity_and_shift_terms(loss, p, terms, rng):
     data = grouped(15, p=1, q=2)
     x = np.column_stack([data.x, 3 + rng.normal(size=(15, p - 1))])

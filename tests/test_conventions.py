@@ -39,6 +39,7 @@ def exemptions(estimator):
     [*REGRESSORS, FusionClustering(), *SMALL_SEARCHES, LoCO()],
     expected_failed_checks=exemptions,
 )
+@pytest.mark.grid
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

@@ -33,6 +33,7 @@ def test_intercepts(loss, lam):
 @pytest.mark.parametrize(("d", "q"), [(1, 2), (2, 1), (2, 2)])
 @pytest.mark.parametrize("grouping", ["group", "component"])
 @pytest.mark.parametrize("loss", LOSSES, ids=name_of)
+@pytest.mark.grid
 def test_slopes_and_many_responses(loss, grouping, d, q, listed):
     problem = ft.Problem(
         *grouped(d=d, q=q)[:3],

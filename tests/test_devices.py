@@ -71,6 +71,7 @@ def test_hsa_runs_its_path_on_the_device():
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.grid
 def test_a_solve_stays_on_its_device(case):
     with FakeDevice():
         scheme, problem = build(case, DEVICE)

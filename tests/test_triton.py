@@ -66,6 +66,7 @@ def test_sweep_matches_the_reference(penalty, listed, k, step, dtype, launches, 
 
 
 @pytest.mark.parametrize("listed", [False, True], ids=["all", "list"])
+@pytest.mark.grid
 def test_a_whole_logistic_solve(listed, launches, rng):
     data = grouped(16, p=1, d=2)
     problem = ft.Problem(

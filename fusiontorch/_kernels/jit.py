@@ -5,13 +5,22 @@ import os
 import shutil
 import tempfile
 import warnings
+from typing import Any
 
 import numba
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+# No kernel is passed as a pointer, and a wrapper for that would take time to compile.
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+compiled = numba.njit(**_OPTIONS)
 # Reordering sums lets the loops use vector instructions.
-vectorised = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-threaded = numba.njit(cache=True, nogil=True, parallel=True, error_model="numpy")
+vectorised = numba.njit(fastmath=True, **_OPTIONS)
+threaded = numba.njit(parallel=True, **_OPTIONS)
 
 try:
     compiled(lambda: None)
