@@ -19,13 +19,25 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this as it defines each kernel
 
 
+WITHOUT_KERNELS = {f"test_{name}" for name in ("losses", "tables", "triton", "wheel")}
+
+
 def pytest_addoption(parser):
     parser.addoption("--sample-grids", action="store_true", help="run a fixed third of each grid")
 
 
 def pytest_collection_modifyitems(config, items):
+    if config.getoption("--sample-grids"):
+        sample_grids(items)
+    # A second worker starts halfway. Starting it on these keeps both from compiling one kernel.
+    apart = [item for item in items if item.path.stem in WITHOUT_KERNELS]
+    rest, half = [item for item in items if item.path.stem not in WITHOUT_KERNELS], len(items) // 2
+    items[:] = [*rest[:half], *apart, *rest[half:]]
+
+
+def sample_grids(items):
     grids = defaultdict(list)
-    for item in items if config.getoption("--sample-grids") else []:
+    for item in items:
         if item.get_closest_marker("grid"):
             grids[item.function].append(item)
     for cases in grids.values():

@@ -81,6 +81,7 @@ def test_our_losses_conform(loss):
     [Sorted(), ADMM(), AMA(), Dykstra(), IRLS(), LLA(), Continuation(), ProximalGradient()],
     ids=name_of,
 )
+@pytest.mark.grid
 def test_our_schemes_conform(scheme):
     check_scheme(scheme, rtol=1e-6)
 
