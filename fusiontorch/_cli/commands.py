@@ -49,7 +49,7 @@ def fit(
         raise typer.BadParameter(f"it cannot go with --loss {loss}.", param_hint="--quantile")
     if candidates and (structure or weights):
         raise typer.BadParameter("leave out --structure and --weights.", param_hint="--candidates")
-    with explained():
+    with explained(file):
         from fusiontorch._cli import analyses, job, variables
 
         roles = variables.Roles(response, covariates, varying, structure, candidates, weights)
@@ -73,7 +73,7 @@ def cluster(
 
     Example: fusiontorch cluster seeds.xlsx --ignore variety --out results
     """
-    with explained():
+    with explained(file):
         from fusiontorch._cli import analyses, job, variables
 
         method = analyses.Method(seed, device, groups, penalty, loss)
@@ -113,7 +113,7 @@ def outliers(
         raise typer.BadParameter("--covariates and --groups need --response.")
     if share is not None and not 0 < share <= 0.5:
         raise typer.BadParameter("it must be above 0, and at most 0.5.", param_hint="--share")
-    with explained():
+    with explained(file):
         from fusiontorch._cli import analyses, job, variables
 
         method = analyses.Method(seed, device, groups, share=share, neighbours=neighbours)
@@ -138,7 +138,7 @@ def predict(
 
     Example: fusiontorch predict results new.csv --out results
     """
-    with explained():
+    with explained(file):
         from fusiontorch._cli import job
 
         job.predict(model, file, shared, columns)

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import typer
 
@@ -30,9 +31,16 @@ _TERMS = {
 
 
 @contextmanager
-def explained() -> Iterator[None]:
-    """Exit with 1 on an error that the user can mend, and with 130 on Ctrl-C."""
+def explained(file: Path) -> Iterator[None]:
+    """Exit with 1 on an error that the user can mend, and with 130 on Ctrl-C.
+
+    A table that is missing or too large is refused before torch takes its seconds to load.
+    """
     try:
+        size = file.stat().st_size
+        from fusiontorch._tables import limits
+
+        limits.require_bytes(size)
         yield
     except KeyboardInterrupt:
         typer.echo("Stopped.", err=True)

@@ -1,5 +1,6 @@
 """What the commands print."""
 
+import codecs
 import json
 import math
 import shlex
@@ -13,6 +14,7 @@ import typer
 def say(text: str, err: bool = False) -> None:
     """Print, even where the terminal lacks a character."""
     encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    encoding = "utf-8" if codecs.lookup(encoding).name == "ascii" else encoding  # as Typer does
     typer.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 

@@ -20,7 +20,6 @@ _ARCHIVES = (b"\x1f\x8b", b"BZh91", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 
 def read_table(path: Path, reading: Reading, notes: list[str]) -> Table:
     """The format is told by the contents. Whatever is assumed, now or later, goes into `notes`."""
-    limits.require_bytes(path.stat().st_size)
     with path.open("rb") as stream:
         data = stream.read(limits.MAX_BYTES + 1)  # a pipe has no size
     limits.require_bytes(len(data))
