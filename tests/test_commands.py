@@ -213,11 +213,10 @@ def test_errors_are_messages(command, message):
 
 
 def test_nothing_is_overwritten_unasked(tmp_path):
-    (tmp_path / "table.csv").rename(tmp_path / "rows.csv")
-    before = (tmp_path / "rows.csv").read_bytes()
+    (tmp_path / "rows.csv").write_bytes(before := (tmp_path / "table.csv").read_bytes())
     assert "replace the input" in run("cluster rows.csv --out . --overwrite", 1).stderr
-    assert "--overwrite" in run("cluster other.csv --out .", 1).stderr
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+    assert "--overwrite" in run("cluster table.csv --out .", 1).stderr
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before, before]
 
 
 def test_a_full_disk_leaves_nothing_behind(tmp_path, monkeypatch):
