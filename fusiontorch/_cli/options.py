@@ -17,9 +17,9 @@ Penalty = StrEnum("Penalty", ["mcp", "scad", "l1", "l0"])
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def column_list(text: str, *flags: str, **settings: Any) -> Any:
+def column_list(text: str) -> Any:
     """An option that lists columns with commas, and may be repeated."""
-    return typer.Option(*flags, metavar="A,B", help=text, show_default=False, **settings)
+    return typer.Option(metavar="A,B", help=text, show_default=False)
 
 
 def _reading(metavar: str | None, text: str, *flags: str, **settings: Any) -> Any:

@@ -54,10 +54,10 @@ def select(
         if best.n_groups > 1 and (rival := better_explanation(best, single)):
             best, remarks = single, notes.beaten_by(rival, best.n_groups)
 
-    core = table.without_strays()
-    mixture = with_least_effects(few.table.without_strays(), best.mixture)
+    core, searched = table.without_strays(), few.table.without_strays()
+    mixture = with_least_effects(searched, best.mixture)
     mixture = polished(table, _without_borrowed_rows(core, mixture)).ordered()
-    covariance = inference.covariance(core, mixture, few.table.without_strays())
+    covariance = inference.covariance(core, mixture, searched)
     if settings.penalty.grouping == "component":
         mixture, covariance = inference.tie_components(mixture, covariance, core.rows.weight.sum())
     labels = mixture.memberships(table.rows).argmax(1)
