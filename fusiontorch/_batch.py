@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from fusiontorch import graphs
@@ -24,7 +25,7 @@ def batches(
     for position, (problem, start) in enumerate(zip(problems, starts, strict=True)):
         alike[_kind(problem, start.scale)].append(position)
     for positions in alike.values():
-        largest = max(problems[k].n * problems[k].d for k in positions)
+        largest = max(problems[k].n_units * problems[k].d for k in positions)
         on_cpu = problems[positions[0]].y.device.type == "cpu"
         count = size or (1 if on_cpu else max(1, _UNKNOWNS // largest))
         yield from (positions[first : first + count] for first in range(0, len(positions), count))
@@ -32,7 +33,7 @@ def batches(
 
 def stacked(problems: Sequence[Problem], starts: Sequence[State]) -> tuple[Problem, State]:
     """The rows end to end, with each problem's B kept apart by a block-diagonal design."""
-    first, sizes = problems[0], [problem.n for problem in problems]
+    first, sizes = problems[0], [problem.n_units for problem in problems]
     fields = ["y", "varying", "sample_weight", *["offset"] * (first.offset is not None)]
     data = {name: torch.cat([getattr(problem, name) for problem in problems]) for name in fields}
     edges = [problem.graph.edges + sum(sizes[:k]) for k, problem in enumerate(problems)]
@@ -42,15 +43,20 @@ def stacked(problems: Sequence[Problem], starts: Sequence[State]) -> tuple[Probl
     theta, beta = (torch.cat([getattr(s, name) for s in starts]) for name in ("theta", "beta"))
     shift = None if first.shift is None else torch.zeros_like(data["y"])
     scale = Scale(*map(min, zip(*(start.scale for start in starts), strict=True)))
+    if first.units is not None:
+        data["units"] = torch.cat([p.units + sum(sizes[:k]) for k, p in enumerate(problems)])  # type: ignore[operator]
+        first = replaced(first, unit_names=np.arange(sum(sizes)))
     return replaced(first, common=common, graph=graph, **data), State(theta, beta, shift, scale)
 
 
 def unstacked(solution: Solution, problems: Sequence[Problem]) -> Iterator[Solution]:
     """Each problem's part of the `stacked` one's solution."""
-    row = column = 0
+    row = unit = column = 0
     for problem in problems:
         rows, beta = slice(row, row + problem.n), solution.beta[column : column + problem.p].clone()
-        theta, labels = solution.theta[rows].clone(), solution.labels[rows] - solution.labels[row]
+        units = slice(unit, unit + problem.n_units)
+        theta = solution.theta[units].clone()
+        labels = solution.labels[units] - solution.labels[unit]
         shift = None if solution.shift is None else solution.shift[rows].clone()
         yield replace(
             solution,
@@ -61,7 +67,7 @@ def unstacked(solution: Solution, problems: Sequence[Problem]) -> Iterator[Solut
             n_groups=int(labels.max()) + 1,
             objective=problem(theta, beta, shift).item(),
         )
-        row, column = rows.stop, column + problem.p
+        row, unit, column = rows.stop, units.stop, column + problem.p
 
 
 def _kind(problem: Problem, scale: Scale) -> tuple:
@@ -74,4 +80,5 @@ def _kind(problem: Problem, scale: Scale) -> tuple:
         terms.append((type(term), getattr(term, "grouping", None), *values) if known else id(term))
     offset = None if problem.offset is None else problem.offset.shape[1]
     magnitudes = (round(math.log10(value)) for value in scale)
-    return problem.d, problem.q, problem.y.dtype, problem.y.device, offset, *terms, *magnitudes
+    layout = problem.d, problem.q, offset, problem.units is None
+    return problem.y.dtype, problem.y.device, *layout, *terms, *magnitudes

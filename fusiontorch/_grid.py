@@ -44,6 +44,7 @@ class Grid:
         self.reaches_all = True
         self.degree = problem.graph.degree().mean().item()
         self.force = start.scale.force * start.scale.eta / start.scale.theta  # on a row of Θ
+        self.force *= problem.n / problem.n_units
 
     def values(self) -> Iterator[float]:
         """The grid, then ever larger steps in case its top has not fused everything."""
@@ -65,7 +66,7 @@ class Grid:
         """Where one edge closes a quarter of the typical gap between nearest rows."""
         gaps, unit = self._sampled_distances(), self.scale.theta
         gap = min(torch.where(gaps > 1e-9 * unit, gaps, math.inf).amin(1).median().item(), unit)
-        weight = self.degree * self.problem.n / (2 * self.problem.graph.n_edges)
+        weight = self.degree * self.problem.n_units / (2 * self.problem.graph.n_edges)
         return self._pulling(self.force * gap / unit / 4 / weight, gaps.new_tensor([gap / 8]))
 
     def _first_movement(self) -> float:
@@ -83,7 +84,7 @@ class Grid:
         far = norm(self.rows - self.rows.median(0).values).max().clamp_min(self.scale.theta)
         needed = 2 * self.force / self.degree
         if not isinstance(problem.graph, graphs.Complete):  # fewer edges cross a cut
-            needed *= problem.n / math.sqrt(2 * problem.graph.n_edges)
+            needed *= problem.n_units / math.sqrt(2 * problem.graph.n_edges)
         return self._pulling(needed, far[None])
 
     def _sampled_distances(self) -> Tensor:
@@ -99,7 +100,7 @@ class Grid:
                 raise ValueError(f"No λ makes {self.problem.fusion} fuse rows. Pass lams.")
             # λ does not extend the reach of a truncated penalty, so fuse all that it can reach.
             self.reaches_all = False
-            return self._pulling(force * self.problem.n, distances.new_zeros(1))
+            return self._pulling(force * self.problem.n_units, distances.new_zeros(1))
         for _ in range(12):
             middle = (low + high) / 2
             enough = self._pull(math.exp(middle), distances) >= force

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -9,6 +10,7 @@ from fusiontorch import _checks, graphs, losses, penalties
 from fusiontorch._kernels import line
 from fusiontorch._kernels.reference import edge_blocks
 from fusiontorch._operator import replaced
+from fusiontorch._units import as_units
 from fusiontorch.penalties._surrogates import Tangent
 
 
@@ -18,7 +20,8 @@ class Problem(nn.Module):
         Σ_i s_i·loss(η_i, y_i) + Σ_(i,j) w_ij·fusion(Θ_i − Θ_j) + Σ_k sparsity(B_k) + Σ_i shift(e_i)
 
     with η_i = z_iᵀΘ_i + x_iᵀB + e_i + offset_i. Rows whose Θ fuse form a subgroup. Calling the
-    problem evaluates this objective.
+    problem evaluates this objective. With `units`, Θ and the graph belong to the units, and each
+    row uses the Θ of its unit.
 
     Data may be tensors, arrays or data frames, and are copied. The problem takes the dtype and
     device of the floating-point tensors among `y`, `common` and `varying`; without any, it is
@@ -36,6 +39,13 @@ class Problem(nn.Module):
         shift: a penalty on each row's own shift e_i, which absorbs outliers.
         sample_weight: s, (n,).
         offset: a known part of η, (n,) or (n, q).
+        units: a label for each row, such as a patient's name. Rows with one label share one Θ.
+            Unit k, in Θ and in the graph, has the k-th label in sorted order. None makes each
+            row a unit.
+
+    Attributes:
+        units: the number of each row's unit, (n,), or None if none were given.
+        unit_names: the labels that were given, in sorted order, or None.
 
     Example:
         >>> problem = Problem([0.0, 1.0, 5.0], fusion=penalties.L1(lam=0.5))
@@ -48,6 +58,8 @@ class Problem(nn.Module):
     varying: Tensor  # (n, d)
     sample_weight: Tensor  # (n,)
     offset: Tensor | None  # (n, 1) or (n, q)
+    units: Tensor | None  # (n,)
+    unit_names: np.ndarray | None = None
 
     def __init__(
         self,
@@ -62,6 +74,7 @@ class Problem(nn.Module):
         shift: penalties.Penalty | None = None,
         sample_weight: Any = None,
         offset: Any = None,
+        units: Any = None,
     ) -> None:
         super().__init__()
         given = {
@@ -73,6 +86,11 @@ class Problem(nn.Module):
         }
         for name, tensor in _as_data(given).items():
             self.register_buffer(name, tensor)
+        self.register_buffer("units", None)
+        if units is not None:
+            numbers, self.unit_names = as_units(units, self.n)
+            _checks.require_same_index(given | {"units": units})
+            self.units = numbers.to(self.y.device)
         _require_type("loss", loss, losses.Loss, "losses.Huber()")
         _require_type("graph", graph, graphs.Graph, "graphs.from_edges(n, edges, weights)")
         for name, penalty in {"fusion": fusion, "sparsity": sparsity, "shift": shift}.items():
@@ -88,6 +106,11 @@ class Problem(nn.Module):
     def n(self) -> int:
         """The number of rows."""
         return self.y.shape[0]
+
+    @property
+    def n_units(self) -> int:
+        """The number of units, each of which has a Θ and is a node of the graph."""
+        return self.n if self.unit_names is None else len(self.unit_names)
 
     @property
     def q(self) -> int:
@@ -107,8 +130,8 @@ class Problem(nn.Module):
     def predictor(
         self, theta: Tensor, beta: Tensor | None = None, shift: Tensor | None = None
     ) -> Tensor:
-        """η (n, q), from Θ (n, d, q), B (p, q) and e (n, q)."""
-        z = self.varying
+        """η (n, q), from Θ (n_units, d, q), B (p, q) and e (n, q)."""
+        z, theta = self.varying, self._for_rows(theta)
         eta = z * theta[:, 0] if z.shape[1] == 1 else (z[:, :, None] * theta).sum(1)
         if beta is not None and len(beta):
             eta = torch.addmm(eta, self.common, beta)
@@ -122,7 +145,7 @@ class Problem(nn.Module):
         """The objective, differentiable in the coefficients and in the penalties' parameters."""
         if beta is None and self.p:
             raise ValueError(f"beta is missing: the problem has {self.p} common covariate(s).")
-        theta = shaped("theta", theta, self.n, self.d, self.q)
+        theta = shaped("theta", theta, self.n_units, self.d, self.q)
         beta = None if beta is None else shaped("beta", beta, self.p, self.q)
         shift = None if shift is None else shaped("shift", shift, self.n, self.q)
         fit = self.loss(self.predictor(theta, beta, shift), self.y)
@@ -144,7 +167,23 @@ class Problem(nn.Module):
         return self.to(f"cuda:{device}" if isinstance(device, int) else device or "cuda")
 
     def extra_repr(self) -> str:
-        return f"n={self.n}, q={self.q}, p={self.p}, d={self.d}, dtype={self.y.dtype}"
+        units = "" if self.units is None else f", n_units={self.n_units}"
+        return f"n={self.n}{units}, q={self.q}, p={self.p}, d={self.d}, dtype={self.y.dtype}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["_buffers"].setdefault("units", None)  # an old pickle has none
+        super().__setstate__(state)
+
+    def _for_rows(self, of_units: Tensor) -> Tensor:
+        """Each row's copy of its unit's values: (n_units, ...) in, (n, ...) out."""
+        return of_units if self.units is None else of_units.index_select(0, self.units)
+
+    def _unit_sums(self, of_rows: Tensor) -> Tensor:
+        """The total over each unit's rows: (n, ...) in, (n_units, ...) out."""
+        if self.units is None:
+            return of_rows
+        totals = of_rows.new_zeros(self.n_units, *of_rows.shape[1:])
+        return totals.index_add_(0, self.units, of_rows)
 
     @property
     def _target(self) -> Tensor:
@@ -162,14 +201,19 @@ class Problem(nn.Module):
 
     def _own_graph(self, graph: graphs.Graph | None) -> graphs.Graph:
         # Moving a copy leaves the caller's graph where it was.
-        return (graphs.Complete(self.n) if graph is None else replaced(graph)).to(
+        return (graphs.Complete(self.n_units) if graph is None else replaced(graph)).to(
             self.y.device, self.y.dtype
         )
 
     @torch.no_grad()
     def _require_consistent(self) -> None:
         """The solver checks this again, since users may swap a problem's parts."""
-        if self.graph.n != self.n:
+        if self.units is not None and self.graph.n != self.n_units:
+            raise ValueError(
+                f"graph has {self.graph.n} nodes but there are {self.n_units} units. With units, "
+                "the graph joins the units: node k is the k-th label in sorted order."
+            )
+        if self.graph.n != self.n_units:
             raise ValueError(f"graph has {self.graph.n} rows but y has {self.n}.")
         self.loss.check_response(self.y)
         rows = self.y[:3]

@@ -19,10 +19,11 @@ class Solution:
     """A solved `Problem`. The tensors have the problem's dtype and device.
 
     Attributes:
-        theta: each row's coefficients, (n, d, q). The rows of a subgroup are exactly equal.
+        theta: each unit's coefficients, (n_units, d, q). Those of a subgroup are exactly equal.
+            Unless the problem has `units`, each row is a unit.
         beta: the common coefficients, (p, q).
         shift: each row's outlier shift, (n, q), or None if the problem has no such term.
-        labels: each row's subgroup, (n,), numbered from 0 in order of first appearance.
+        labels: each unit's subgroup, (n_units,), numbered from 0 in order of first appearance.
         n_groups: the number of subgroups.
         objective: the objective at this point.
         converged: whether the residual reached the solver's tolerance.

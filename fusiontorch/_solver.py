@@ -300,7 +300,8 @@ def _first_state(problem: Problem, start: Solution | State | None) -> State:
         return shaped(f"start.{name}", value, *shape).to(problem.y, copy=True)
 
     n, q = problem.n, problem.q
-    theta, beta, shift = checked("theta", n, problem.d, q), checked("beta", problem.p, q), None
+    theta, beta = checked("theta", problem.n_units, problem.d, q), checked("beta", problem.p, q)
+    shift = None
     if problem.shift is not None:
         shift = torch.zeros_like(problem.y) if start.shift is None else checked("shift", n, q)
     scale = start.scale if isinstance(start, State) else unfused(problem).scale

@@ -15,8 +15,9 @@ def optimum(problem):
 def formulate(problem):
     y, x, z = (t.double().numpy() for t in (problem.y, problem.common, problem.varying))
     (n, q), p, d = y.shape, x.shape[1], z.shape[1]
-    theta = cp.Variable((n, d * q))
-    eta = sum(cp.multiply(z[:, [c]], theta[:, c * q : (c + 1) * q]) for c in range(d))
+    theta = cp.Variable((problem.graph.n, d * q))
+    of_rows = theta if problem.units is None else theta[problem.units.numpy()]
+    eta = sum(cp.multiply(z[:, [c]], of_rows[:, c * q : (c + 1) * q]) for c in range(d))
     cost = 0
     if p:
         beta = cp.Variable((p, q))
@@ -32,7 +33,7 @@ def formulate(problem):
     cost += problem.sample_weight.double().numpy() @ row_losses(problem.loss, eta, y)
     edges = problem.graph.edges.numpy()
     if len(edges):
-        identity = sparse.eye_array(n, format="csr")
+        identity = sparse.eye_array(problem.graph.n, format="csr")
         gaps = (identity[edges[:, 0]] - identity[edges[:, 1]]) @ theta
         cost += problem.graph.weights.double().numpy() @ l1(problem.fusion, gaps)
     return cp.Problem(cp.Minimize(cost))

@@ -34,12 +34,14 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 def fingerprint(problem: Problem) -> dict[str, Any]:
     """Enough to tell one problem from another: its terms, and weighted sums of its data."""
     data = [problem.y, problem.common, problem.varying, problem.sample_weight, problem.offset]
-    data.append(problem.graph.degree())
+    data.append(problem._for_rows(problem.graph.degree()))
+    data += [] if problem.units is None else [problem.units]
     ramp = torch.linspace(1, 2, problem.n, dtype=torch.float64, device=problem.y.device)
     sums = [0.0 if table is None else (ramp @ table.double().abs()).sum().item() for table in data]
     terms = [problem.loss, problem.fusion, problem.sparsity, problem.shift]
     return {
-        "shape": [problem.n, problem.d, problem.q, problem.p],
+        "shape": [problem.n, problem.d, problem.q, problem.p]
+        + [problem.n_units] * (problem.units is not None),
         "kinds": [type(term).__name__ + getattr(term, "grouping", "") for term in terms],
         "sums": sums + [v.sum().item() for t in terms if t for v in t.state_dict().values()],
     }

@@ -25,7 +25,7 @@ class Variables:
 
     def __init__(self, problem: Problem, splits: list[str]) -> None:
         n, d, q, p = problem.n, problem.d, problem.q, problem.p
-        shapes = [(d * q, problem.graph.n_edges), (n, d, q), (n, d, q), (p, q)]
+        shapes = [(d * q, problem.graph.n_edges), *[(problem.n_units, d, q)] * 2, (p, q)]
         shapes += [(n if "shift" in splits else 0, q)]
         shapes += [(p if name == "sparsity" else n, q) for name in splits]
         sizes = [math.prod(shape) for shape in shapes]
@@ -86,7 +86,8 @@ class Plan:
         squares = Variables(self.problem, list(self.splits))
         squares.edge_dual.copy_(rho * graph.weights)
         own = 0.1 * self.curvature  # a split loss is mostly counted through its dual
-        squares.theta.copy_((rho * graph.degree()[:, None] + own * z.square())[:, :, None])
+        of_loss = self.problem._unit_sums(own * z.square())
+        squares.theta.copy_((rho * graph.degree()[:, None] + of_loss)[:, :, None])
         squares.beta.copy_(own.mean() * self.design.lengths.square())
         for name, weight in self.splits.items():
             squares.duals[name].copy_(weight)
@@ -100,6 +101,7 @@ class Plan:
         stiffness = scale.force / scale.eta
         degree = problem.graph.degree().mean().item() or 1.0
         rhos = {"fusion": stiffness * (scale.eta / scale.theta) ** 2 / degree}
+        rhos["fusion"] *= problem.n / problem.n_units
         if problem.sparsity is not None and problem.p:
             rhos["sparsity"] = stiffness * 0.1
         if problem.shift is not None:
@@ -120,9 +122,8 @@ class Plan:
     def _stiff_enough(self, name: str, rho: float, concavity: float) -> float:
         """A soft split makes a concave prox a wide threshold, which would fuse distant groups."""
         if not 0 < concavity < math.inf:
-            return rho * (
-                2 * self.problem.graph.n_edges / self.problem.n if name == "fusion" else 1
-            )
+            graph = self.problem.graph
+            return rho * (2 * graph.n_edges / graph.n if name == "fusion" else 1)
         size = self.design.lengths.min().item() ** 2 if name == "sparsity" else 1.0
         return 3 * concavity / size  # for MCP with γ = 3, the papers' ρ = 1
 

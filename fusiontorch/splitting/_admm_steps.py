@@ -42,7 +42,8 @@ Steps = Callable[[int], Outcome]
 def steps_for(plan: Plan, variables: Variables) -> Steps:
     """A function that runs a given number of iterations, in place."""
     clip, sweep = plan.problem.loss._clip(), plan.sweep.cpu_arguments()
-    if clip is None or sweep is None or {"sparsity", "shift"} & set(plan.splits):
+    plain = plan.problem.units is None and not {"sparsity", "shift"} & set(plan.splits)
+    if clip is None or sweep is None or not plain:
         return partial(torch_steps, plan, variables)
     return _compiled_steps(plan, variables, sweep)
 
@@ -77,6 +78,7 @@ def torch_steps(plan: Plan, variables: Variables, count: int) -> Outcome:
         forces = {name: weight * v.duals[name] for name, weight in plan.splits.items()}
         force = forces.setdefault("loss", drives["loss"])
         on_theta, on_beta = _net(plan, force, {**forces, "fusion": rho * v.scatter})
+        on_theta /= plan.problem.n / plan.problem.n_units
         on_rest = largest(on_beta / plan.design.lengths)
         if "shift" in forces:
             on_rest = torch.maximum(on_rest, largest(force + forces["shift"]))
@@ -96,7 +98,8 @@ def torch_steps(plan: Plan, variables: Variables, count: int) -> Outcome:
 def _net(plan: Plan, on_eta: Tensor, others: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
     """The total of the terms' pulls on Θ, and on B along `design.x`."""
     on_eta = on_eta.double()
-    on_theta = others["fusion"] + plan.design.z[:, :, None] * on_eta[:, None, :]
+    on_theta = plan.problem._unit_sums(plan.design.z[:, :, None] * on_eta[:, None, :])
+    on_theta = on_theta + others["fusion"]
     on_beta = plan.design.x.T @ on_eta
     return on_theta, on_beta + others["sparsity"] if "sparsity" in others else on_beta
 
@@ -112,7 +115,8 @@ def _linear_step(plan: Plan, v: Variables, drives: dict[str, Tensor]) -> None:
     v.beta.sub_(beta)
     if "shift" in drives:
         problem = plan.problem
-        moved = (problem.varying[:, :, None] * theta).sum(1) + problem.common @ beta
+        moved = (problem.varying[:, :, None] * problem._for_rows(theta)).sum(1)
+        moved += problem.common @ beta
         v.shift.sub_(shift - plan.curvature / stiffness * moved)
 
 

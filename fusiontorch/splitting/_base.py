@@ -24,7 +24,7 @@ class State:
     """A point, with whatever the scheme remembers between iterations.
 
     Attributes:
-        theta: (n, d, q).
+        theta: (n_units, d, q).
         beta: (p, q).
         shift: (n, q), or None if the problem has no shift.
         scale: the problem's typical magnitudes.
@@ -60,6 +60,10 @@ class Progress(NamedTuple):
 class Scheme(nn.Module):
     """An algorithm for a `Problem`. A subclass defines `forward`; the rest is optional.
 
+    Attributes:
+        check_every: the iterations between two checks of convergence.
+        takes_units: True promises that the scheme allows for `Problem.units`, or objects to them.
+
     Example:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([0.0, 1.0, 5.0], fusion=ft.penalties.L1(lam=0.5))
@@ -72,6 +76,12 @@ class Scheme(nn.Module):
     """
 
     check_every: ClassVar[int] = 10
+    takes_units: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.partition(".")[0] == "fusiontorch":
+            cls.takes_units = True
 
     def objection(self, problem: Problem) -> str | None:
         """Why this scheme cannot solve the problem, or None if it can."""

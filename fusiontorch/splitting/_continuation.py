@@ -70,6 +70,7 @@ class BreakEven:
         per_unit = 1.0  # the change in η when the term's argument changes by 1
         if name == "fusion":
             per_unit = scale.eta / scale.theta
+            weight *= problem.n / problem.n_units
             weight *= 2 * problem.graph.n_edges / (problem.graph.degree().sum().item() or 1.0)
         elif name == "sparsity" and problem.p:
             per_unit = problem.common.std(0, correction=0).mean().item() or 1.0

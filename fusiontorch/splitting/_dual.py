@@ -29,7 +29,7 @@ class DualScheme(Scheme):
             return "it needs the squared loss"
         if problem.p or problem.d > 1 or problem.shift is not None:
             return "it needs one varying column, and no common covariates or shift"
-        if not (problem.sample_weight * problem.varying[:, 0]).all():
+        if not problem._unit_sums(problem.sample_weight * problem.varying[:, 0].abs()).all():
             return "it needs every row to have weight"
         shape = shape_of(problem.fusion)
         linear = shape.convex and shape.concave and shape.table is not None
@@ -53,10 +53,9 @@ class DualScheme(Scheme):
 
 def centre_and_give(problem: Problem) -> tuple[Tensor, Tensor]:
     """The first two fields of `DualMemory`."""
-    z = problem.varying
-    return (problem._target / z)[:, None, :], 1 / (problem.sample_weight[:, None] * z.square())[
-        :, :, None
-    ]
+    weighted = problem.sample_weight[:, None] * problem.varying
+    give = 1 / problem._unit_sums(weighted * problem.varying)
+    return (give * problem._unit_sums(weighted * problem._target))[:, None, :], give[:, :, None]
 
 
 @torch.no_grad()

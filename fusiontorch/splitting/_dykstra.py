@@ -46,7 +46,7 @@ class Dykstra(DualScheme):
             force = (old.centre - old.columns.T[:, None, :]) / old.give
         else:
             require_room(graph.n_edges, 40 + 2 * problem.q * centre.element_size(), centre.device)
-            cycle = CyclicPass(graph.edges.contiguous(), problem.n)
+            cycle = CyclicPass(graph.edges.contiguous(), graph.n)
             flow, force = centre.new_zeros(problem.q, graph.n_edges), torch.zeros_like(centre)
         blocks = 1 if fusion.grouping == "group" else problem.q
         slopes = (

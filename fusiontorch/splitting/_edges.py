@@ -28,7 +28,7 @@ class FusionSweep:
         size = width if fusion.grouping == "group" else 1
         self.parts = [slice(first, first + size) for first in range(0, width, size)]
         self.slopes = fusion.slopes if isinstance(fusion, Tangent) else None
-        like = problem.y.new_empty(size, problem.n)
+        like = problem.y.new_empty(size, problem.n_units)
         if isinstance(fusion, Tangent):
             self.sweeps = [Sweep(like, edges, weights, step, row) for row in fusion.slopes.T]
             return

@@ -53,7 +53,7 @@ def count_components(problem: Problem) -> int:
     if edges is None or weights is None:
         return 1
     heavy = edges[weights >= _NEGLIGIBLE * weights.max()] if len(edges) else edges
-    return int(fused_labels(np.zeros((problem.n, 1)), heavy.numpy(force=True), 0.0).max()) + 1
+    return int(fused_labels(np.zeros((problem.n_units, 1)), heavy.numpy(force=True), 0.0).max()) + 1
 
 
 def _resolution(state: State, accuracy: float) -> float:

@@ -52,9 +52,9 @@ class LinearStep:
         a = a.double()
         a = a.clamp_min(1e-12 * a.mean() + 1e-100)
         ridge = torch.finfo(problem.y.dtype).eps ** 0.65
-        self.rows = row_solver(problem.graph, design.z, a, rho, ridge)
+        self.rows = row_solver(problem, design.z, a, rho, ridge)
         x = design.row_space[1] if self.wide else design.x
-        coupling = (a[:, None] * design.z)[:, :, None] * x[:, None, :]  # (n, d, p)
+        coupling = problem._unit_sums((a[:, None] * design.z)[:, :, None] * x[:, None, :])
         if not problem.p:
             self.response, self.schur_inverse = coupling.flatten(0, 1), x.new_empty(0, 0)
             return

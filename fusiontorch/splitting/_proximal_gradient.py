@@ -27,8 +27,8 @@ class _Metric:
         design, weight = Design(problem), problem.sample_weight[:, None]
         self.x, self.overlap = design.x.to(weight.dtype), design.overlap.to(weight.dtype)
         self.lengths = design.lengths.to(weight.dtype)
-        rows = weight * problem.varying.square().sum(1, keepdim=True)
-        self.rows = rows.clamp_min(0.3 * rows.mean())  # (n, 1)
+        rows = problem._unit_sums(weight * problem.varying.square().sum(1, keepdim=True))
+        self.rows = rows.clamp_min(0.3 * rows.mean())  # (n_units, 1)
         self.shift = weight.clamp_min(0.3 * weight.mean())[: 0 if problem.shift is None else None]
         root = weight.sqrt() * self.x / self.lengths.T
         self.gram: Tensor | None = None
@@ -147,7 +147,8 @@ class ProximalGradient(Nested):
             weight = notes.curvature * metric.rows[:, 0]
             notes.stand_in = replaced(notes.stand_in, sample_weight=weight)
             notes.stand_in_curvature = notes.curvature
-        target = theta - (problem.varying[:, :, None] * pull[:, None, :]).flatten(1) / metric.rows
+        on_theta = problem._unit_sums(problem.varying[:, :, None] * pull[:, None, :])
+        target = theta - on_theta.flatten(1) / metric.rows
         inner_scale = Scale(scale.theta, scale.theta, scale.force * scale.eta / scale.theta)
         start = State(theta[:, None, :], target[:0], None, inner_scale)
         fused, residual = self._solve(replaced(notes.stand_in, y=target), start, state.memory)
@@ -156,7 +157,7 @@ class ProximalGradient(Nested):
 
 def _clustering(problem: Problem) -> Problem:
     """The problem whose solution is the fusion term's prox, with placeholders for its data."""
-    ones = problem.y.new_ones(problem.n, problem.d * problem.q)
+    ones = problem.y.new_ones(problem.n_units, problem.d * problem.q)
     return replaced(
         problem,
         y=ones,
@@ -164,6 +165,8 @@ def _clustering(problem: Problem) -> Problem:
         varying=ones[:, :1],
         sample_weight=ones[:, 0],
         offset=None,
+        units=None,
+        unit_names=None,
         loss=losses.Squared(),
         sparsity=None,
         shift=None,
@@ -177,7 +180,7 @@ def _to_point(problem: Problem, metric: _Metric, state: State) -> Point:
 
 def _predictor(problem: Problem, metric: _Metric, point: Point) -> Tensor:
     theta, beta, shift = point
-    theta = theta.reshape(problem.n, problem.d, problem.q)
+    theta = theta.reshape(problem.n_units, problem.d, problem.q)
     return problem.predictor(theta, None, shift if len(shift) else None) + metric.x @ beta
 
 

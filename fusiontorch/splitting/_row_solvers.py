@@ -1,7 +1,8 @@
 """Solvers for H = blockdiag(a_i·z_i z_iᵀ) + ρ·L ⊗ I_d, where L is the graph's Laplacian.
 
-Each takes and returns (n, d, r) in float64. H is singular where the data leave Θ undetermined,
-so each adds a small ridge. ADMM solves for increments, so the ridge does not move its answer.
+A unit's block is the sum over its rows. Each solver takes and returns (n, d, r) in float64. H is
+singular where the data leave Θ undetermined, so each adds a small ridge. ADMM solves for
+increments, so the ridge does not move its answer.
 """
 
 from functools import cached_property
@@ -15,6 +16,7 @@ from torch import Tensor
 from fusiontorch import graphs
 from fusiontorch._kernels.admm import RowFactor
 from fusiontorch._kernels.dispatch import to_array
+from fusiontorch._problem import Problem
 from fusiontorch.graphs._shard import Shard
 
 _DENSE_ALWAYS = 200  # unknowns below which a dense inverse beats any sparse factorisation
@@ -23,14 +25,17 @@ _JACOBI_SWEEPS = 12
 _DENSE_SHARE = 0.1  # of all pairs, above which a sparse factor would fill in anyway
 
 
-def row_solver(graph: graphs.Graph, z: Tensor, a: Tensor, rho: float, ridge: float) -> "RowSolver":
-    """The fastest solver for this graph, given z (n, d) and a (n,)."""
-    if isinstance(graph, graphs.Complete):
-        return Woodbury(z, a, rho * graph.weight.item())
-    if isinstance(graph, Shard) and graph.link is not None:
-        return Woodbury(z, a, rho * graph.link)
-    n, d = z.shape
-    blocks = a[:, None, None] * z[:, :, None] * z[:, None, :]  # (n, d, d)
+def row_solver(problem: Problem, z: Tensor, a: Tensor, rho: float, ridge: float) -> "RowSolver":
+    """The fastest solver for the problem's graph, given z (rows, d) and a (rows,)."""
+    graph = problem.graph
+    link = graph.link if isinstance(graph, Shard) else None
+    link = graph.weight.item() if isinstance(graph, graphs.Complete) else link
+    if link is not None and problem.units is None:
+        return Woodbury(z, a, rho * link)
+    blocks = problem._unit_sums(a[:, None, None] * z[:, :, None] * z[:, None, :])  # (n, d, d)
+    if link is not None:
+        return BlockWoodbury(blocks, rho * link)
+    n, d, _ = blocks.shape
     diagonal = blocks.diagonal(dim1=1, dim2=2)
     diagonal += rho * graph.degree().double()[:, None]
     diagonal += ridge * (diagonal + 1e-3 * diagonal.median(0).values) + 1e-150
@@ -63,6 +68,24 @@ class Woodbury:
 
     def _through_blocks(self, g: Tensor) -> Tensor:
         return g - self.bz * (self.z * g).sum(1, keepdim=True)
+
+
+class BlockWoodbury:
+    """All pairs of units, whose blocks (n, d, d) have no closed inverse as a lone row's has."""
+
+    def __init__(self, blocks: Tensor, link: float) -> None:
+        identity = torch.eye(blocks.shape[1], dtype=blocks.dtype, device=blocks.device)
+        self.total = link * len(blocks)
+        self.inverses = torch.linalg.inv_ex(blocks + self.total * identity).inverse
+        self.capacitance = balanced_inverse((self.inverses @ blocks).sum(0), ridge=1e-14)
+
+    def __call__(self, g: Tensor) -> Tensor:
+        common = self.total * self.capacitance @ (self.inverses @ g).sum(0)
+        return self.inverses @ (g + common)
+
+    @property
+    def compiled(self) -> RowFactor:
+        raise TypeError("The compiled loop has no units.")
 
 
 class DenseInverse:
@@ -145,7 +168,7 @@ class Jacobi:
         raise TypeError("The compiled loop runs on the CPU, which factorises instead.")
 
 
-RowSolver = Woodbury | DenseInverse | SparseFactor | Jacobi
+RowSolver = Woodbury | BlockWoodbury | DenseInverse | SparseFactor | Jacobi
 
 
 def balanced_inverse(matrix: Tensor, ridge: float = 0.0) -> Tensor:

@@ -83,6 +83,8 @@ class Sorted(Scheme):
             return "it runs on the CPU only"
         if problem.q > 1 or problem.d > 1 or not (problem.varying == 1).all():
             return "it needs one response and subgroup intercepts"
+        if problem.units is not None:
+            return "it needs a Θ for each row, and so no units"
         if not isinstance(problem.graph, graphs.Complete) or isinstance(problem.fusion, Tangent):
             return "it needs all pairs, with equal weights"
         if problem.sparsity is not None or problem.shift is not None:

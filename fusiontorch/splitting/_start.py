@@ -20,7 +20,7 @@ def unfused(problem: Problem, beta: Tensor | None = None) -> State:
     """The state in which each row's Θ fits its response, and is otherwise nearest the pooled fit.
 
     With a concave penalty the global minimum is usually one group. The wanted solution is the
-    local minimum reached from here.
+    local minimum reached from here. A unit of several rows starts at its own least-squares fit.
 
     Args:
         problem: the problem to start.
@@ -41,13 +41,15 @@ def unfused(problem: Problem, beta: Tensor | None = None) -> State:
         centre = _robust_fit(z, target - problem.common @ beta, problem.sample_weight)
     residual = target - z @ centre - problem.common @ beta  # (n, q)
     lengths = z.square().sum(1, keepdim=True)
-    direction = z / torch.where(lengths > 0, lengths, 1.0)  # (n, d)
-    theta = centre + direction[:, :, None] * residual[:, None, :]
-
-    # The response of a row without weight may be anything, so that row starts beside another.
     counted = problem.sample_weight > 0
     sizes = norm(residual)[counted]
-    theta = torch.where(counted[:, None, None], theta, theta[counted][sizes.argmin()])
+    if problem.units is None:
+        direction = z / torch.where(lengths > 0, lengths, 1.0)  # (n, d)
+        theta = centre + direction[:, :, None] * residual[:, None, :]
+        # The response of a row without weight may be anything, so that row starts beside another.
+        theta = torch.where(counted[:, None, None], theta, theta[counted][sizes.argmin()])
+    else:
+        theta = centre + _unit_fits(problem, residual)
 
     eta_scale = _typical(sizes, negligible_beside=target[counted])
     eta = problem.predictor(centre.expand_as(theta), beta)
@@ -56,6 +58,14 @@ def unfused(problem: Problem, beta: Tensor | None = None) -> State:
     force = problem.sample_weight[:, None] * torch.maximum(*gradients).nan_to_num(0, 0)
     scale = Scale(eta_scale / _typical(lengths.sqrt()), eta_scale, _typical(force))
     return State(theta, beta, None if problem.shift is None else torch.zeros_like(eta), scale)
+
+
+def _unit_fits(problem: Problem, residual: Tensor) -> Tensor:
+    """The shortest Θ (n_units, d, q) with which each unit best fits its rows' residuals."""
+    z, weight = problem.varying.double(), problem.sample_weight.double()
+    weighted = (weight[:, None] * z)[:, :, None]
+    grams, moments = (problem._unit_sums(weighted * v[:, None, :]) for v in (z, residual.double()))
+    return (torch.linalg.pinv(grams, rtol=1e-12, hermitian=True) @ moments).to(residual.dtype)
 
 
 def _screened(problem: Problem, target: Tensor) -> list[int]:
