@@ -33,6 +33,8 @@ class Solution:
         history: every convergence check.
         approximate: whether a shortcut may have kept the answer from a minimum of the whole
             problem: groups were not allowed to split, or some rows stood for the others.
+        note: why the data do not settle the coefficients, if they do not: no minimum exists, or a
+            group has too few rows. Otherwise it is empty.
     """
 
     theta: Tensor
@@ -47,10 +49,12 @@ class Solution:
     scheme: str
     history: tuple[Check, ...]
     approximate: bool = False
+    note: str = ""
 
     def __repr__(self) -> str:
         return (
             f"Solution(lam={self.lam:.4g}, n_groups={self.n_groups}, "
             f"objective={self.objective:.6g}, converged={self.converged}, n_iter={self.n_iter}, "
-            f"scheme={self.scheme}{', approximate=True' if self.approximate else ''})"
+            f"scheme={self.scheme}{', approximate=True' if self.approximate else ''}"
+            f"{f', note={self.note!r}' if self.note else ''})"
         )

@@ -22,6 +22,7 @@ from fusiontorch._solution import Check, Solution
 from fusiontorch.penalties import L1
 from fusiontorch.splitting import Scheme, State, unfused
 from fusiontorch.splitting._choice import fastest, require_valid
+from fusiontorch.splitting._existence import NO_MINIMUM, note_on
 from fusiontorch.splitting._groups import conclude, count_components
 
 Callback = Callable[[Check, State], bool | None]
@@ -229,7 +230,16 @@ class Solver:
     def _tol(self, dtype: torch.dtype) -> float:
         return _DEFAULT_TOL[dtype] if self.tol is None else self.tol
 
+    def _warn_of_no_minimum(self, unbounded: list[Solution], total: int, what: str) -> None:
+        from fusiontorch._warnings import ConvergenceWarning
+
+        last = unbounded[-1]
+        share = f", and for {len(unbounded)} of {total} {what} in all" if total > 1 else ""
+        warnings.warn(f"{last.note} This is at lam={last.lam:g}{share}.", ConvergenceWarning, 6)
+
     def _warn_unless_converged(self, solutions: list[Solution], what: str = "values of λ") -> None:
+        if unbounded := [s for s in solutions if s.note.startswith(NO_MINIMUM)]:
+            self._warn_of_no_minimum(unbounded, len(solutions), what)
         failed = [solution for solution in solutions if not solution.converged]
         if not failed:
             return
@@ -247,6 +257,13 @@ class Solver:
             ConvergenceWarning,
             stacklevel=5,
         )
+
+
+class ProposingSolver(Solver):
+    """For the estimators. A separated group on their paths is only a proposal, so no warning."""
+
+    def _warn_of_no_minimum(self, unbounded: list[Solution], total: int, what: str) -> None:
+        pass
 
 
 def solution_at(
@@ -273,6 +290,7 @@ def solution_at(
         scheme=str(scheme),
         history=history,
         approximate=scheme._is_approximate(),
+        note=note_on(problem, theta, state.beta, state.shift, tol),
     )
 
 

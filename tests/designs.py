@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiontorch import graphs, losses, penalties
+from fusiontorch import Problem, graphs, losses, penalties
 from fusiontorch._selection.table import Rows, Table
 
 CONVEX_LOSSES = [
@@ -81,3 +81,38 @@ def same_partition(a, b):
 
 def name_of(value):
     return str(value).replace("'", "")
+
+
+def random_problem(seed, penalty=penalties.L1, choices=CONVEX_LOSSES, with_units=None):
+    """A small problem with a random loss, graph, grouping and set of terms, at a telling λ."""
+    rng = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    count, d, q, p = rng.integers(6, 20), pick(1, 1, 2, 3), pick(1, 1, 2), pick(0, 0, 2)
+    has_units = rng.random() < 0.5 if with_units is None else with_units
+    unit = rng.permutation(np.arange(count).repeat(rng.integers(1, 5, count) if has_units else 1))
+    unit, n = unit if has_units else np.arange(count), len(unit)
+    z, x = np.c_[np.ones(n), rng.normal(size=(n, d - 1))], 2 + rng.normal(size=(n, p))
+    theta = rng.normal(0, 1.5, (3, d, q))[rng.integers(3, size=count)]
+    y = np.einsum("nd,ndq->nq", z, theta[unit]) + (x - 2).sum(1)[:, None]
+    loss, terms = pick(*choices), {}
+    if p and rng.random() < 0.5:
+        terms["sparsity"] = penalty(10 ** rng.uniform(-1, 0.5), grouping=pick("group", "component"))
+    if rng.random() < 0.25:
+        terms["shift"] = penalty(10 ** rng.uniform(-0.7, 0), grouping=pick("group", "component"))
+    graph = pick(graphs.Complete(count), *(random_graph(count, k, seed) for k in (0.0, 0.2, 0.7)))
+    lam = 10 ** rng.uniform(-1.3, 0.7) * n / count / graph.degree().mean().item()
+    return Problem(
+        in_support(loss, y + 0.5 * rng.normal(size=(n, q))),
+        x,
+        z,
+        loss=loss,
+        fusion=penalty(lam, grouping=pick("group", "component")),
+        graph=graph,
+        sample_weight=pick(None, rng.uniform(0.3, 3, n)),
+        offset=pick(None, rng.normal(0, 0.3, n)),
+        units=unit if has_units else None,
+        **terms,
+    )

@@ -10,9 +10,7 @@ from fusiontorch._selection.shifts import settle, witten_lam
 from fusiontorch._selection.table import Rows
 from fusiontorch._selection.two_penalties import corner
 from fusiontorch._selection.vector.starts import ridge_fusion
-from fusiontorch.splitting import Sorted
-from fusiontorch.splitting._active_set import ActiveSet
-from fusiontorch.splitting._agglomeration import Agglomeration
+from fusiontorch.splitting import ADMM, Agglomeration
 from fusiontorch.splitting._merging import Merging
 
 
@@ -67,12 +65,12 @@ def test_merging_is_kept_only_if_the_objective_falls(far, n_groups):
     assert merged.objective <= plain.objective
 
 
-def test_active_set_solves_the_lasso(rng):
+def test_the_default_finds_the_lassos_columns(rng):
     x = rng.normal(size=(30, 50))
     y, x = x[:, :3].sum(1) + 3 * (np.arange(30) % 2), x - x.mean(0)
     terms = {"fusion": penalties.L1(0.05), "sparsity": penalties.L1(4.0)}
     problem = Problem(y, x, loss=losses.Huber(), **terms)
-    ours, best = Solver(ActiveSet(Sorted())).solve(problem), Solver().solve(problem)
+    ours, best = Solver().solve(problem), Solver(ADMM()).solve(problem)
     assert ours.objective == pytest.approx(best.objective, rel=1e-5)
     assert ours.beta.bool().equal(best.beta.bool())
 

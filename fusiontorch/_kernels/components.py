@@ -38,6 +38,27 @@ def _join_if_close(
 
 
 @compiled
+def joined(count: int, heads: np.ndarray, tails: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Label the components that the usable edges leave, in order of first appearance."""
+    parent = np.arange(count)
+    for e in range(len(heads)):
+        if usable[e]:
+            a, b = root(parent, np.int64(heads[e])), root(parent, np.int64(tails[e]))
+            parent[max(a, b)] = min(a, b)
+    return number(parent)
+
+
+@compiled
+def group_sums(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The total of the rows of `values` (n, k) that have each label, (count, k)."""
+    sums = np.zeros((count, values.shape[1]))
+    for i in range(len(labels)):
+        for c in range(values.shape[1]):
+            sums[labels[i], c] += values[i, c]
+    return sums
+
+
+@compiled
 def _join_listed(points: np.ndarray, edges: np.ndarray, resolution: float) -> np.ndarray:
     parent = np.arange(len(points))
     for e in range(len(edges)):

@@ -1,6 +1,7 @@
-"""The dual of L1 fusion: each edge carries a flow, whose length is at most λ times its weight.
+"""The dual of fusion: each edge carries a flow, whose length is at most its weight.
 
-An edge with room to spare joins nodes that have fused.
+A flow times the penalty's slope is the edge's pull. An edge with room to spare joins nodes that
+have fused.
 """
 
 import math
@@ -8,114 +9,103 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiontorch._kernels.components import number, root
+from fusiontorch._kernels.components import joined
 from fusiontorch._kernels.jit import compiled, vectorised
+from fusiontorch._kernels.springs import Unroll
 
 _FULL = 1 - 1e-9  # of an edge's squared capacity
 
 
 class Network(NamedTuple):
-    """Edges between nodes, with their flows. Each head is less than its tail."""
+    """Edges between nodes, with their flows."""
 
     heads: np.ndarray  # (m,), uint32
     tails: np.ndarray  # (m,), uint32
     weights: np.ndarray  # (m,)
     flow: np.ndarray  # (m, k), from head to tail
 
+    def only(self, edges: np.ndarray) -> "Network":
+        """A copy with the edges of these numbers."""
+        return Network(*(field.take(edges, axis=0) for field in self))
 
-@vectorised
-def sweep(network: Network, lam: float, give: np.ndarray, theta: np.ndarray) -> float:
-    """Let each edge in turn carry what would close its gap, or as much of that as it can.
-
-    A node moves by `give` for each unit of flow. Returns the energy of the moves.
-    """
-    heads, tails, weights, flow = network
-    width, energy = theta.shape[1], 0.0
-    for e in range(len(heads)):
-        g, h = heads[e], tails[e]
-        both = give[g] + give[h]
-        step, cap, squared = 1 / both, lam * weights[e], 0.0
-        for c in range(width):
-            squared += (flow[e, c] + step * (theta[g, c] - theta[h, c])) ** 2
-        factor = cap / math.sqrt(squared) if squared > cap * cap else 1.0
-        for c in range(width):
-            new = factor * (flow[e, c] + step * (theta[g, c] - theta[h, c]))
-            change, flow[e, c] = new - flow[e, c], new
-            theta[g, c] -= give[g] * change
-            theta[h, c] += give[h] * change
-            energy += both * change * change
-    return energy
+    def components(self, count: int, usable: np.ndarray) -> np.ndarray:
+        """Label the `count` nodes by the components that the usable edges leave."""
+        return joined(count, self.heads, self.tails, usable)
 
 
 @vectorised
-def drain(
-    network: Network, lam: float, theta: np.ndarray, force: np.ndarray
-) -> tuple[float, float]:
-    """Take each node's outflow off `force`. Returns the fusion term at `theta`, and how much of
-    it the flows fail to account for.
+def sweep(
+    unroll: Unroll, network: Network, give: np.ndarray, boost: float, points: np.ndarray, count: int
+) -> None:
+    """`count` times, let each edge in turn carry what would close its gap, as far as it can.
+
+    A node moves by `give` for each unit of flow. A `boost` between 1 and 2 overshoots, which
+    carries a change across a long graph sooner.
     """
     heads, tails, weights, flow = network
-    total = missed = 0.0
+    width = len(unroll) or points.shape[1]
+    for _ in range(count):
+        for e in range(len(heads)):
+            g, h = heads[e], tails[e]
+            step, squared = boost / (give[g] + give[h]), 0.0
+            for c in range(width):
+                squared += (flow[e, c] + step * (points[g, c] - points[h, c])) ** 2
+            factor = weights[e] / math.sqrt(squared) if squared > weights[e] ** 2 else 1.0
+            for c in range(width):
+                new = factor * (flow[e, c] + step * (points[g, c] - points[h, c]))
+                if width == 1:
+                    new = flow[e, c] + step * (points[g, c] - points[h, c])
+                    new = min(max(new, -weights[e]), weights[e])
+                change, flow[e, c] = new - flow[e, c], new
+                points[g, c] -= give[g] * change
+                points[h, c] += give[h] * change
+
+
+@compiled
+def drain(network: Network, slopes: np.ndarray, force: np.ndarray) -> None:
+    """Add the edges' pulls to `force`. There is one slope for each edge, or one for all."""
+    heads, tails, _, flow = network
     for e in range(len(heads)):
-        g, h, squared, along = heads[e], tails[e], 0.0, 0.0
-        for c in range(theta.shape[1]):
-            gap = theta[g, c] - theta[h, c]
+        slope = slopes[min(e, len(slopes) - 1)]
+        for c in range(flow.shape[1]):
+            force[heads[e], c] -= slope * flow[e, c]
+            force[tails[e], c] += slope * flow[e, c]
+
+
+@vectorised
+def slack(unroll: Unroll, network: Network, points: np.ndarray) -> tuple[float, float]:
+    """The gaps' weighted lengths, and how much of that sum the flows fail to account for."""
+    heads, tails, weights, flow = network
+    width, total, missed = len(unroll) or points.shape[1], 0.0, 0.0
+    for e in range(len(heads)):
+        squared = along = 0.0
+        for c in range(width):
+            gap = points[heads[e], c] - points[tails[e], c]
             squared, along = squared + gap * gap, along + gap * flow[e, c]
-            force[g, c] -= flow[e, c]
-            force[h, c] += flow[e, c]
-        if squared:
-            cost = lam * weights[e] * math.sqrt(squared)
-            total, missed = total + cost, missed + (cost - along)
+        cost = weights[e] * math.sqrt(squared)
+        total, missed = total + cost, missed + (cost - along)
     return total, missed
 
 
-@compiled
-def limit(network: Network, lam: float) -> None:
-    """Cut each flow back to its edge's capacity."""
-    flow = network.flow
-    for e in range(len(flow)):
-        squared, cap = 0.0, lam * network.weights[e]
-        for c in range(flow.shape[1]):
-            squared += flow[e, c] ** 2
-        for c in range(flow.shape[1] if squared > cap * cap else 0):
-            flow[e, c] *= cap / math.sqrt(squared)
-
-
-@compiled
-def fused(network: Network, lam: float, theta: np.ndarray, closest: float) -> np.ndarray:
-    """Label the nodes that are joined by edges with room to spare, or no longer than `closest`."""
+@vectorised
+def holding(unroll: Unroll, network: Network, points: np.ndarray, closest: float) -> np.ndarray:
+    """Which edges have room to spare, or are shorter than `closest`."""
     heads, tails, weights, flow = network
-    parent = np.arange(len(theta))
+    width, holds = len(unroll) or points.shape[1], np.empty(len(heads), np.bool_)
     for e in range(len(heads)):
-        g, h, load, squared = np.int64(heads[e]), np.int64(tails[e]), 0.0, 0.0
-        if parent[g] == parent[h]:
-            continue
-        for c in range(theta.shape[1]):
-            load, squared = load + flow[e, c] ** 2, squared + (theta[g, c] - theta[h, c]) ** 2
-        if load < _FULL * (lam * weights[e]) ** 2 or squared <= closest**2:
-            a, b = root(parent, g), root(parent, h)
-            parent[max(a, b)] = min(a, b)
-    return number(parent)
-
-
-@compiled
-def held(network: Network, lam: float, labels: np.ndarray) -> np.ndarray:
-    """Label the parts of each group that are joined by edges with room to spare."""
-    heads, tails, weights, flow = network
-    parent = np.arange(len(labels))
-    for e in range(len(heads)):
-        load = 0.0
-        for c in range(flow.shape[1]):
+        load = squared = 0.0
+        for c in range(width):
             load += flow[e, c] ** 2
-        if labels[heads[e]] == labels[tails[e]] and load < _FULL * (lam * weights[e]) ** 2:
-            a, b = root(parent, np.int64(heads[e])), root(parent, np.int64(tails[e]))
-            parent[max(a, b)] = min(a, b)
-    return number(parent)
+            squared += (points[heads[e], c] - points[tails[e], c]) ** 2
+        holds[e] = (load < _FULL * weights[e] ** 2) | (squared < closest**2)
+    return holds
 
 
 @compiled
-def contracted(network: Network, labels: np.ndarray, count: int) -> tuple[Network, np.ndarray]:
-    """The network between the `count` groups, and which of its edges each old one joined, or −1."""
+def contracted(network: Network, labels: np.ndarray, count: int) -> tuple:
+    """The fields of the network between the `count` groups, and the new edge that each old one
+    joined, or −1. A new edge's head is less than its tail.
+    """
     heads, tails, weights, flow = network
     ends = np.zeros(count + 2, np.int64)
     for e in range(len(heads)):
@@ -146,24 +136,16 @@ def contracted(network: Network, labels: np.ndarray, count: int) -> tuple[Networ
         sums[new] += weights[e]
         for c in range(flow.shape[1]):
             flows[new, c] += flow[e, c] if g < h else -flow[e, c]
-    return Network(lows, highs, sums, flows), into
+    return (lows, highs, sums, flows), into
 
 
 @compiled
 def share_out(coarse: Network, labels: np.ndarray, into: np.ndarray, fine: Network) -> None:
-    """Divide the change in the flows of a `contracted` network among its old edges, by weight.
-
-    That can overfill an edge, so `limit` must follow.
-    """
+    """Divide each flow of a `contracted` network among the edges that it stands for, by weight."""
     heads, tails, weights, flow = fine
-    change = coarse.flow.copy()
-    for e in range(len(heads)):
-        sign = 1.0 if labels[heads[e]] < labels[tails[e]] else -1.0
-        for c in range(flow.shape[1] if into[e] >= 0 else 0):
-            change[into[e], c] -= sign * flow[e, c]
     for e in range(len(heads)):
         if into[e] >= 0 and weights[e]:
             share = weights[e] / coarse.weights[into[e]]
             share = share if labels[heads[e]] < labels[tails[e]] else -share
             for c in range(flow.shape[1]):
-                flow[e, c] += share * change[into[e], c]
+                flow[e, c] = share * coarse.flow[into[e], c]

@@ -20,6 +20,7 @@ _OPTIONS: dict[str, Any] = {
 compiled = numba.njit(**_OPTIONS)
 # Reordering sums lets the loops use vector instructions.
 vectorised = numba.njit(fastmath=True, **_OPTIONS)
+inlined = numba.njit(inline="always", **_OPTIONS)
 threaded = numba.njit(parallel=True, **_OPTIONS)
 
 try:

@@ -15,7 +15,7 @@ from fusiontorch._solution import Solution
 from fusiontorch._solver import Solver
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import Scheme, State, unfused
-from fusiontorch.splitting._choice import fastest_hierarchical
+from fusiontorch.splitting._choice import fastest_on_path
 from fusiontorch.splitting._merging import Merging
 
 NEIGHBOURS = 15
@@ -70,7 +70,7 @@ def run_path(
 
 def solver_for(problem: Problem, settings: Settings) -> Solver:
     """Partitions that will be refined need no last digits, and nor do slopes that few rows fix."""
-    scheme: Scheme = fastest_hierarchical(problem, final=not settings.refine)
+    scheme: Scheme = fastest_on_path(problem)
     if settings.merge and not shape_of(problem.fusion._at(1.0)).convex:
         scheme = Merging(scheme, settings.merge)
     if problem.d * problem.q == 1:

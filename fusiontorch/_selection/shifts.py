@@ -4,15 +4,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from sklearn.cluster import KMeans
 
+from fusiontorch import graphs, penalties
+from fusiontorch._operator import replaced
 from fusiontorch._path import Path
+from fusiontorch._problem import Problem
 from fusiontorch._selection import unrefined
 from fusiontorch._selection.contracts import Selection, Settings
 from fusiontorch._selection.fit import Fit
 from fusiontorch._selection.mbic import residuals
 from fusiontorch._selection.regression import find_subgroups
 from fusiontorch._selection.table import Rows, Table
+from fusiontorch._solver import Solver
+from fusiontorch.penalties._surrogates import Tangent
+from fusiontorch.splitting import State, unfused
 
 _MINOR = 0.25  # of the larger groups' mean size, below which a group is a clump of outliers
 _FIRST_SHIFTED = 0.1  # of the rows
@@ -51,23 +58,30 @@ def witten_lam(sizes: np.ndarray) -> float:
 
 
 def settle(
-    rows: Rows, centres: np.ndarray, beta: np.ndarray, shifts: np.ndarray, lam: float
+    rows: Rows, centres: np.ndarray, beta: np.ndarray, shifts: np.ndarray, lam: float | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Descend on ½Σ‖y_i − centre of i − x_iᵀB − e_i‖² + λΣ‖e_i‖, one block at a time.
+    """k-means: give each row to its nearest centre, and solve the `Problem` whose units are those
+    groups, until no row moves. `lam` is that of the shifts, and None leaves them out.
 
     Returns the labels, the centres, B and the shifts.
     """
-    y, x, root, count = rows.y, rows.x, np.sqrt(rows.weight)[:, None], len(centres)
+    problem = Problem(rows.y, sample_weight=rows.weight, fusion=penalties.L1(0.0))
+    shift = None if lam is None else Tangent(lam * problem.sample_weight[:, None], "group")
+    # The rows that are left may not determine every slope, which the constructor would refuse.
+    problem = replaced(problem, common=torch.from_numpy(rows.x), shift=shift)
+    scale, centres, labels = unfused(problem, torch.from_numpy(beta)).scale, centres.copy(), None
     for _ in range(_MAX_ITER):
-        labels = _nearest(y - x @ beta - shifts, centres)
-        design = np.column_stack([np.eye(count)[labels], x])
-        step = np.linalg.lstsq(root * design, root * (y - shifts - centres[labels] - x @ beta))[0]
-        centres, beta = centres + step[:count], beta + step[count:]
-        left = y - centres[labels] - x @ beta
-        before, shifts = shifts, _shrunk(left, np.linalg.norm(left, axis=1), lam)
-        if max(np.abs(shifts - before).max(), np.abs(step).max()) < 1e-9:
+        nearest = _nearest(rows.y - rows.x @ beta - shifts, centres)
+        if labels is not None and np.array_equal(nearest, labels):
             break
-    return labels, centres, beta, shifts
+        labels, (filled, units) = nearest, np.unique(nearest, return_inverse=True)
+        apart = graphs.from_edges(len(filled), [])
+        problem = replaced(problem, units=torch.from_numpy(units), unit_names=filled, graph=apart)
+        point = (torch.from_numpy(v) for v in (centres[filled, None], beta, shifts))
+        solution = Solver().solve(problem, start=State(*point, scale))  # type: ignore[call-arg,arg-type]
+        centres[filled], beta = solution.theta[:, 0].numpy(), solution.beta.numpy()
+        shifts = shifts if solution.shift is None else solution.shift.numpy()
+    return nearest, centres, beta, shifts
 
 
 def _without_minor_groups(rows: Rows, settings: Settings, rng: np.random.RandomState) -> Fit:
@@ -90,11 +104,12 @@ def _without_minor_groups(rows: Rows, settings: Settings, rng: np.random.RandomS
 
 
 def _around(rows: Rows, fit: Fit) -> Shifted:
-    """The shifts of the residuals."""
+    """With the fit held still, the best shifts are the prox of the residuals, in noise scales."""
     left = residuals(rows, fit.theta[fit.labels], fit.beta)
     sizes = residual_sizes(rows, fit, fit.labels)
     lam = max(witten_lam(sizes[rows.weight > 0]), 1.0)  # in an exact fit, rounding is no outlier
-    return Shifted(fit, _shrunk(left, sizes, lam), lam)
+    beyond = penalties.L1(lam).prox(torch.from_numpy(sizes)[:, None]).numpy()
+    return Shifted(fit, left * beyond / np.maximum(sizes, lam)[:, None], lam)
 
 
 def _published(rows: Rows, default: Fit, rng: np.random.RandomState) -> Shifted:
@@ -114,7 +129,7 @@ def _published(rows: Rows, default: Fit, rng: np.random.RandomState) -> Shifted:
         sizes = np.linalg.norm(y - centres[labels] - x @ beta, axis=1)[inside]
         if witten_lam(sizes) == sizes.max():
             break
-    _, centres, beta, _ = settle(standard.only(inside), centres, beta, shifts[inside], np.inf)
+    _, centres, beta, _ = settle(standard.only(inside), centres, beta, shifts[inside], None)
     centres = np.unique(centres[_nearest(y - x @ beta, centres)], axis=0)  # filled, and in order
     labels = _nearest(y - x @ beta, centres)
     model = unrefined.around(table, labels, centres[:, None], beta)
@@ -129,7 +144,3 @@ def _published(rows: Rows, default: Fit, rng: np.random.RandomState) -> Shifted:
 
 def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.square(points[:, None] - centres).sum(2).argmin(1)
-
-
-def _shrunk(left: np.ndarray, sizes: np.ndarray, lam: float) -> np.ndarray:
-    return left * (np.maximum(sizes - lam, 0) / np.maximum(sizes, 1e-300))[:, None]

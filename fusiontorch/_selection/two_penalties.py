@@ -19,14 +19,11 @@ from fusiontorch._selection.paths import problem_of
 from fusiontorch._selection.table import Table
 from fusiontorch._solution import Solution
 from fusiontorch._solver import Solver
-from fusiontorch.losses._rounded import Rounded
 from fusiontorch.splitting import unfused
-from fusiontorch.splitting._choice import fastest_hierarchical
 
 _SPARSITY_LAMS, _FUSION_LAMS = 20, 40
 _SPARSITY_RANGE = 20.0  # from the largest λ to the smallest
 _TOL = 1e-3
-_KINK_WIDTH = 0.1  # robust standard deviations; coordinate descent would stick at a true kink
 
 
 class Corner(NamedTuple):
@@ -44,10 +41,7 @@ def select(table: Table, settings: Settings) -> Selection:
     problem = problem_of(rows._replace(x=rows.x[:, :0]), settings)
     common = torch.from_numpy(rows.x / root).to(settings.device)
     problem = replaced(problem, common=common, sparsity=settings.penalty._at(1.0))
-    clip = problem.loss._clip()
-    if problem.q == 1 and clip is not None and clip.stiffness == math.inf:
-        problem = replaced(problem, loss=Rounded(problem.loss, _KINK_WIDTH))
-    solver = Solver(fastest_hierarchical(problem), tol=_TOL)
+    solver = Solver(tol=_TOL)
 
     def standard(solutions: Path | list[Solution]) -> Path:
         return Path(

@@ -104,6 +104,10 @@ class Loss(Operator):
             vars(self)["_probed_smooth"] = not has_kink(self.gradient, self._best_fit(rows), rows)
         return vars(self)["_probed_smooth"] if self.smooth is None else self.smooth
 
+    def _has_no_best_fit(self, y: Tensor) -> Tensor | None:
+        """Which entries of y are fitted ever better as η runs off; None if none ever can be."""
+        return None
+
     def _clip(self) -> Clip | None:
         """The loss in the form that the compiled loops evaluate themselves, if it has that form."""
         return None
@@ -127,5 +131,6 @@ _DERIVED = (
     "weight",
     "_prox",
     "_best_fit",
+    "_has_no_best_fit",
     "_clip",
 )

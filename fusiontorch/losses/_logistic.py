@@ -41,5 +41,8 @@ class Logistic(GLMLoss):
             u = u - (u + step * mean - total) / (1 + step * mean * (1 - mean))
         return torch.where(flip, -u, u)
 
+    def _has_no_best_fit(self, y: Tensor) -> Tensor:
+        return (y == 0) | (y == 1)
+
     def _best_fit(self, y: Tensor) -> Tensor:
         return ((y + 0.5) / 2).logit()  # half a success and half a failure keep it finite

@@ -29,5 +29,8 @@ class Poisson(GLMLoss):
     def _prox(self, eta: Tensor, y: Tensor, step: Tensor) -> Tensor:
         return solve_exp(eta + step * y, step)
 
+    def _has_no_best_fit(self, y: Tensor) -> Tensor:
+        return y == 0
+
     def _best_fit(self, y: Tensor) -> Tensor:
         return y.where(y > 0, 0.5 * y.mean().clamp(1e-30, 1)).log()

@@ -19,6 +19,8 @@ class Shape(NamedTuple):
     steep: bool  # it jumps at zero, or its slope there is infinite
     concavity: float  # the fastest that the slope falls, between kinks
     table: np.ndarray | None = None
+    cornered: bool = False  # its slope jumps up somewhere beyond zero
+    reach: float = math.inf  # the radius from which it is constant
 
 
 def shape_of(penalty: Penalty) -> Shape:
@@ -62,6 +64,8 @@ def _read(name: str, table: np.ndarray, slack: float) -> Shape:
         steep=jump > 0,
         concavity=max(0.0, *(-2 * row[3] for row in rows)),
         table=table,
+        cornered=max(kinks, default=0.0) > 0,
+        reach=math.inf if any(rows[-1][2:]) else rows[-1][0],
     )
 
 
@@ -82,9 +86,14 @@ def _probe(name: str, penalty: Penalty) -> Shape:
         where = radii[slopes < -noise][0]
         raise ValueError(f"The profile of {name} must not decrease, but it does at t = {where:g}.")
     change, steep = np.diff(slopes), bool(chord > 1.5 * slopes[0] and chord > 1e-30)
+    beside = np.maximum(np.abs(change[:-2]), np.abs(change[2:]))
+    pulls = np.flatnonzero(slopes > 1e-14 * slopes.max())
+    beyond = pulls[-1] + 1 if len(pulls) else 0
     return Shape(
         convex=bool((change >= -noise[1:]).all()) and not steep,
         concave=bool((change <= noise[1:]).all()),
         steep=steep,
         concavity=math.inf if steep else max(0.0, float((-change / np.diff(radii)).max())),
+        cornered=bool((change[1:-1] > 2 * beside + noise[2:-1]).any()),
+        reach=float(radii[beyond]) if beyond < len(radii) else math.inf,
     )

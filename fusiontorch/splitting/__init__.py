@@ -12,6 +12,7 @@ from fusiontorch.splitting._lla import LLA
 from fusiontorch.splitting._proximal_gradient import ProximalGradient
 from fusiontorch.splitting._sorted import Sorted
 from fusiontorch.splitting._start import unfused
+from fusiontorch.splitting._working_set import WorkingSet
 
 __all__ = [
     "ADMM",
@@ -28,5 +29,6 @@ __all__ = [
     "Scheme",
     "Sorted",
     "State",
+    "WorkingSet",
     "unfused",
 ]

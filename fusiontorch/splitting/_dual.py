@@ -25,17 +25,7 @@ class DualScheme(Scheme):
     """A scheme that keeps only the edges' forces, and stops on the duality gap."""
 
     def objection(self, problem: Problem) -> str | None:
-        if type(problem.loss) is not losses.Squared:
-            return "it needs the squared loss"
-        if problem.p or problem.d > 1 or problem.shift is not None:
-            return "it needs one varying column, and no common covariates or shift"
-        if not problem._unit_sums(problem.sample_weight * problem.varying[:, 0].abs()).all():
-            return "it needs every row to have weight"
-        shape = shape_of(problem.fusion)
-        linear = shape.convex and shape.concave and shape.table is not None
-        if not (linear or isinstance(problem.fusion, Tangent)):
-            return "it needs an L1 penalty"
-        return None
+        return objection_to_flows(problem)
 
     def residual(self, problem: Problem, before: State, after: State) -> float:
         """The relative duality gap, or the largest gap between rows that should have fused."""
@@ -49,6 +39,21 @@ class DualScheme(Scheme):
 
     def _violation(self, state: State) -> float:
         return (state.memory.violation + 0 * state.theta.sum()).item() / state.scale.theta
+
+
+def objection_to_flows(problem: Problem) -> str | None:
+    """Why the problem is not weighted convex clustering, or None if it is."""
+    if type(problem.loss) is not losses.Squared:
+        return "it needs the squared loss"
+    if problem.p or problem.d > 1 or problem.shift is not None:
+        return "it needs one varying column, and no common covariates or shift"
+    if not problem._unit_sums(problem.sample_weight * problem.varying[:, 0].abs()).all():
+        return "it needs every row to have weight"
+    shape = shape_of(problem.fusion)
+    linear = shape.convex and shape.concave and shape.table is not None
+    if not (linear or isinstance(problem.fusion, Tangent)):
+        return "it needs an L1 penalty"
+    return None
 
 
 def centre_and_give(problem: Problem) -> tuple[Tensor, Tensor]:

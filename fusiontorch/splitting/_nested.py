@@ -31,9 +31,7 @@ class Nested(Scheme):
 
     def __init__(self, inner: Scheme | None = None) -> None:
         super().__init__()
-        if inner is not None and not isinstance(inner, Scheme):
-            raise TypeError(f"inner must be a Scheme, such as splitting.ADMM(); got {inner!r}.")
-        self.inner = ADMM() if inner is None else inner
+        self.inner = require_scheme(inner) or ADMM()
 
     def start(self, problem: Problem, state: State) -> State:
         warm = state.memory.inner if isinstance(state.memory, NestedMemory) else None
@@ -67,6 +65,13 @@ class Nested(Scheme):
                 break
         memory.inner, memory.fruitless = state.memory, memory.fruitless + done
         return state.replace(memory=memory), residual
+
+
+def require_scheme(inner: Scheme | None) -> Scheme | None:
+    """The argument `inner`, if it is valid."""
+    if inner is not None and not isinstance(inner, Scheme):
+        raise TypeError(f"inner must be a Scheme, such as splitting.ADMM(); got {inner!r}.")
+    return inner
 
 
 def penalty_terms(problem: Problem) -> list[str]:

@@ -15,10 +15,9 @@ from fusiontorch._selection.hsa.weights import pilot, weighted_graph
 from fusiontorch._selection.paths import on_cpu
 from fusiontorch._selection.table import Rows
 from fusiontorch._solution import Solution
-from fusiontorch._solver import Solver
+from fusiontorch._solver import ProposingSolver, Solver
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import LLA, Continuation, ProximalGradient
-from fusiontorch.splitting._choice import fastest_hierarchical
 
 _LAMS, _BISECTIONS = 12, 6
 
@@ -31,7 +30,7 @@ def weighted_path(rows: Rows, options: Options) -> Path:
     """
     problem = _problem(rows, options)
     stays_convex = shape_of(options.penalty._at(1.0)).convex
-    solver = _solver(problem, options, final=stays_convex and not options.refine)
+    solver = _solver(problem, options)
     convex = list(solver.path(problem, n_lams=_LAMS))
     if stays_convex:
         return Path(map(on_cpu, _with_count(solver, problem, convex, options.n_groups or 2)))
@@ -68,14 +67,14 @@ def _problem(rows: Rows, options: Options) -> Problem:
     return replaced(problem, common=x, varying=z)  # a block may leave a column constant
 
 
-def _solver(problem: Problem, options: Options, final: bool = False) -> Solver:
+def _solver(problem: Problem, options: Options) -> Solver:
     tol = 1e-2 if options.refine else 3e-3
     if options.scheme is None:
-        return Solver(fastest_hierarchical(problem, final), tol, max_iter=100_000)
+        return ProposingSolver(tol=tol, max_iter=100_000)
     iosa = ProximalGradient(options.scheme)
     choices = (iosa, LLA(iosa), Continuation(LLA(iosa)))
     shape = shape_of(problem.fusion)
-    return Solver(choices[(not shape.convex) + shape.steep], tol)
+    return ProposingSolver(choices[(not shape.convex) + shape.steep], tol)
 
 
 def _with_count(

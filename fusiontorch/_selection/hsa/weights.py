@@ -10,9 +10,8 @@ from fusiontorch._problem import Problem
 from fusiontorch._selection.families import Family
 from fusiontorch._selection.hsa.glm import fit_glm
 from fusiontorch._selection.table import Rows
-from fusiontorch._solver import Solver
+from fusiontorch._solver import ProposingSolver
 from fusiontorch.splitting import unfused
-from fusiontorch.splitting._choice import fastest_hierarchical
 
 _NODES, _HEIGHTS = special.roots_hermitenorm(31)
 _SMALL_LAM = 0.3  # of a typical row's force, shared among its edges
@@ -68,7 +67,7 @@ def _fusion_pilot(rows: Rows, family: Family) -> np.ndarray:
     problem = Problem(*rows[:3], loss=family.loss(), fusion=penalties.L1(1.0))
     start = unfused(problem)
     problem.fusion.lam = torch.tensor(_SMALL_LAM * start.scale.force / problem.n)
-    solver = Solver(fastest_hierarchical(problem), tol=1e-3, max_iter=100_000)
+    solver = ProposingSolver(tol=1e-3, max_iter=100_000)
     return solver.solve(problem, start=start).theta[:, :, 0].numpy()
 
 
