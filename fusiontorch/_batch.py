@@ -44,7 +44,8 @@ def stacked(problems: Sequence[Problem], starts: Sequence[State]) -> tuple[Probl
     shift = None if first.shift is None else torch.zeros_like(data["y"])
     scale = Scale(*map(min, zip(*(start.scale for start in starts), strict=True)))
     if first.units is not None:
-        data["units"] = torch.cat([p.units + sum(sizes[:k]) for k, p in enumerate(problems)])  # type: ignore[operator]
+        own = [p._for_rows(torch.arange(p.n_units, device=p.y.device)) for p in problems]
+        data["units"] = torch.cat([units + sum(sizes[:k]) for k, units in enumerate(own)])
         first = replaced(first, unit_names=np.arange(sum(sizes)))
     return replaced(first, common=common, graph=graph, **data), State(theta, beta, shift, scale)
 

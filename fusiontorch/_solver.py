@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from fusiontorch._batch import batches, stacked, unstacked
 from fusiontorch._checks import as_count, as_tensor
+from fusiontorch._existence import NO_MINIMUM, note_on
 from fusiontorch._grid import Grid, as_lams
 from fusiontorch._interrupts import interruptible
 from fusiontorch._operator import POSITIVE, replaced
@@ -22,7 +23,6 @@ from fusiontorch._solution import Check, Solution
 from fusiontorch.penalties import L1
 from fusiontorch.splitting import Scheme, State, unfused
 from fusiontorch.splitting._choice import fastest, require_valid
-from fusiontorch.splitting._existence import NO_MINIMUM, note_on
 from fusiontorch.splitting._groups import conclude, count_components
 
 Callback = Callable[[Check, State], bool | None]
@@ -218,14 +218,20 @@ class Solver:
             stops = [callback(history[-1], state) is True for callback in self.callbacks]
             if residual <= tol or n_iter >= self.max_iter or stalled or any(stops):
                 break
-        return solution_at(scheme, problem, state, tuple(history), tol), state
+        solution = solution_at(scheme, problem, state, tuple(history), tol)
+        return self._with_note(problem, solution), state
+
+    def _with_note(self, problem: Problem, solution: Solution) -> Solution:
+        note = note_on(problem, solution, self._tol(problem.y.dtype))
+        return replace(solution, note=note) if note else solution
 
     @torch.no_grad()
     def _run_batch(self, problems: list[Problem], starts: list[State]) -> list[Solution]:
         if len(problems) == 1:
             return [self._run(self._scheme(problems[0]), problems[0], starts[0])[0]]
         problem, start = stacked(problems, starts)
-        return list(unstacked(self._run(self._scheme(problem), problem, start)[0], problems))
+        whole = replace(self._run(self._scheme(problem), problem, start)[0], note="")
+        return list(map(self._with_note, problems, unstacked(whole, problems)))
 
     def _tol(self, dtype: torch.dtype) -> float:
         return _DEFAULT_TOL[dtype] if self.tol is None else self.tol
@@ -259,13 +265,6 @@ class Solver:
         )
 
 
-class ProposingSolver(Solver):
-    """For the estimators. A separated group on their paths is only a proposal, so no warning."""
-
-    def _warn_of_no_minimum(self, unbounded: list[Solution], total: int, what: str) -> None:
-        pass
-
-
 def solution_at(
     scheme: Scheme, problem: Problem, state: State, history: tuple[Check, ...], tol: float
 ) -> Solution:
@@ -290,7 +289,6 @@ def solution_at(
         scheme=str(scheme),
         history=history,
         approximate=scheme._is_approximate(),
-        note=note_on(problem, theta, state.beta, state.shift, tol),
     )
 
 

@@ -33,8 +33,8 @@ def _one_per_row(labels: Any, n: int) -> np.ndarray:
         values = labels.numpy(force=True)
     elif isinstance(labels, list | tuple):  # NumPy would turn a NaN among strings into "nan"
         values = np.fromiter(labels, object, len(labels))
-    elif np.ma.is_masked(labels):
-        values = np.where(labels.mask, None, labels.data)  # type: ignore[call-overload]
+    elif isinstance(labels, np.ma.MaskedArray):
+        values = labels.astype(object).filled(np.nan)
     else:
         values = np.asarray(labels)
     values = values[:, 0] if values.shape[1:] == (1,) else values

@@ -46,7 +46,7 @@ KINDS = ["all pairs", "neighbours", "weights", "covariates", "slopes", "huber", 
 def test_contracted_and_plain_paths_agree(kind):
     problem = make(kind)
     scheme = Contraction() if isinstance(problem.loss, losses.Squared) else IRLS(Contraction())
-    plain = ft.Solver().path(problem, n_lams=6)
+    plain = ft.Solver(IRLS(ADMM()) if kind == "poisson" else ADMM()).path(problem, n_lams=6)
     contracted = ft.Solver(scheme).path(problem, plain.lams)
     torch.testing.assert_close(contracted.objectives, plain.objectives, rtol=2e-6, atol=0)
     for ours, theirs in zip(contracted, plain, strict=True):
@@ -98,12 +98,6 @@ def test_stopping_short_warns():
     with pytest.warns(ft.ConvergenceWarning):
         solution = ft.Solver(Contraction(), 1e-12, max_iter=1).solve(make("covariates", 0.5))
     assert not solution.converged
-
-
-def test_large_convex_clustering_contracts_by_default(rng):
-    points = rng.normal(size=(5000, 2))
-    problem = ft.Problem(points, fusion=penalties.L1(0.01), graph=graphs.knn(points, 3))
-    assert ft.Solver().solve(problem).scheme == "Contraction()"
 
 
 def test_convex_clustering_by_the_estimator_is_the_minimiser():

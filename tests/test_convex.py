@@ -8,7 +8,7 @@ from designs import grouped, name_of, random_graph, same_partition
 
 import fusiontorch as ft
 from fusiontorch import graphs, losses, penalties
-from fusiontorch.splitting import ADMM, IRLS, LLA, Sorted
+from fusiontorch.splitting import ADMM, IRLS, LLA, Sorted, WorkingSet
 
 LOSSES = [losses.Squared(), losses.Huber(0.5), losses.L1(), losses.Quantile(0.3)]
 
@@ -26,7 +26,9 @@ def assert_optimal(problem, *schemes):
 @pytest.mark.parametrize("loss", LOSSES, ids=name_of)
 def test_intercepts(loss, lam):
     problem = ft.Problem(*grouped()[:2], loss=loss, fusion=penalties.L1(lam))
-    assert_optimal(problem, Sorted(), ADMM(), LLA(ADMM()), IRLS(ADMM()), IRLS(Sorted()))
+    assert_optimal(
+        problem, Sorted(), ADMM(), LLA(ADMM()), IRLS(ADMM()), IRLS(Sorted()), WorkingSet()
+    )
 
 
 @pytest.mark.parametrize("listed", [False, True], ids=["all", "list"])
@@ -41,7 +43,7 @@ def test_slopes_and_many_responses(loss, grouping, d, q, listed):
         fusion=penalties.L1(0.1 if listed else 0.04, grouping),
         graph=random_graph(24) if listed else None,
     )
-    assert_optimal(problem, ADMM(), *([IRLS(ADMM())] if loss.smooth else []))
+    assert_optimal(problem, WorkingSet(), ADMM(), *([IRLS(ADMM())] if loss.smooth else []))
 
 
 @pytest.mark.parametrize("loss", LOSSES, ids=name_of)
@@ -54,7 +56,7 @@ def test_weights_offsets_and_a_scaled_graph(loss, rng):
         sample_weight=np.r_[0, rng.uniform(0.2, 3, 23)],
         offset=rng.normal(size=24),
     )
-    assert_optimal(problem, Sorted(), ADMM(), IRLS(ADMM()))
+    assert_optimal(problem, Sorted(), ADMM(), IRLS(ADMM()), WorkingSet())
 
 
 def test_large_sparse_graph():
@@ -79,7 +81,7 @@ def test_sorted_route_and_edges_give_the_same_point(loss):
     torch.testing.assert_close(line.beta, edges.beta, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("scheme", [Sorted(), ADMM(), IRLS(ADMM())], ids=name_of)
+@pytest.mark.parametrize("scheme", [Sorted(), ADMM(), IRLS(ADMM()), WorkingSet()], ids=name_of)
 @pytest.mark.parametrize("loss", LOSSES, ids=name_of)
 def test_float32(loss, scheme):
     problem = ft.Problem(*grouped()[:2], loss=loss, fusion=penalties.L1(0.03))
@@ -90,7 +92,7 @@ def test_float32(loss, scheme):
     assert solution.objective == pytest.approx(best, rel=1e-4)
 
 
-@pytest.mark.parametrize("scheme", [Sorted(), ADMM()], ids=name_of)
+@pytest.mark.parametrize("scheme", [Sorted(), ADMM(), WorkingSet()], ids=name_of)
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_accuracy_does_not_depend_on_units(unit, scheme):
     y, x = grouped()[:2]

@@ -18,7 +18,7 @@ def test_agglomeration_follows_the_path_of_convex_clustering():
     points = grouped(40, p=0, q=2).y
     problem = Problem(points, fusion=penalties.L1(1.0), graph=graphs.knn(points, 5, connected=True))
     path = Solver(Agglomeration(), tol=1e-4).path(problem, n_lams=20)
-    for ours, best in zip(path[::3], Solver().path(problem, path.lams[::3]), strict=True):
+    for ours, best in zip(path[::3], Solver(ADMM()).path(problem, path.lams[::3]), strict=True):
         assert ours.objective == pytest.approx(best.objective, rel=1e-4)
 
 
@@ -43,7 +43,7 @@ def test_agglomeration_finds_the_minimum_that_keeps_its_groups(loss, d, q, graph
     held = Problem(data.y, data.x, data.z, fusion=penalties.L1(ours.lam), graph=tied, **options)
     assert ours.n_groups > 1
     assert ours.objective == pytest.approx(held(ours.theta, ours.beta).item(), rel=3e-4)
-    assert ours.objective == pytest.approx(Solver().solve(held).objective, rel=3e-4)
+    assert ours.objective == pytest.approx(Solver(ADMM()).solve(held).objective, rel=3e-4)
 
 
 def test_agglomeration_has_the_oracle_property():
@@ -107,7 +107,7 @@ def test_k_means_with_shifts_settles_on_the_problems_minimum():
     problem = Problem(
         y, np.c_[x, np.eye(3)[labels, 1:]], fusion=penalties.L1(10.0), shift=penalties.L1(1.5)
     )
-    best = Solver().solve(problem)
+    best = Solver(ADMM()).solve(problem)
     np.testing.assert_array_equal(labels, truth)
     np.testing.assert_allclose(shifts, best.shift, atol=1e-4)
     np.testing.assert_allclose(np.r_[beta, centres[1:] - centres[0]], best.beta, atol=1e-4)

@@ -17,6 +17,7 @@ from fusiontorch.splitting import (
     Dykstra,
     ProximalGradient,
     Sorted,
+    WorkingSet,
 )
 from fusiontorch.testing import check_loss, check_penalty, check_scheme
 
@@ -78,7 +79,10 @@ def test_our_losses_conform(loss):
 
 @pytest.mark.parametrize(
     "scheme",
-    [Sorted(), ADMM(), AMA(), Dykstra(), IRLS(), LLA(), Continuation(), ProximalGradient()],
+    [
+        *(Sorted(), ADMM(), AMA(), Dykstra(), IRLS(), LLA(), Continuation(), ProximalGradient()),
+        *(WorkingSet(), WorkingSet(ADMM())),
+    ],
     ids=name_of,
 )
 @pytest.mark.grid

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info
 import fusiontorch as ft
 from fusiontorch import graphs, losses, penalties
 from fusiontorch._threads import limited_threads
-from fusiontorch.splitting import ADMM, Agglomeration, Contraction, Sorted
+from fusiontorch.splitting import ADMM, Contraction, Sorted
 
 
 def replicate(seed, **terms):
@@ -103,7 +103,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba, torch, fusiontorch as ft
 problem = ft.Problem(ft.datasets.round_clusters(300, random_state=0).X, fusion=ft.penalties.L1(.01))
 def solve(_):
-    return ft.Solver().solve(problem).objective, numba.get_num_threads()
+    return ft.Solver(ft.splitting.ADMM()).solve(problem).objective, numba.get_num_threads()
 for threads in (1, 2):
     torch.set_num_threads(threads)
     with ThreadPoolExecutor(3) as pool:
@@ -114,13 +114,10 @@ for threads in (1, 2):
     assert done.stdout.split() == [b"1", b"2"], done.stderr
 
 
-@pytest.mark.parametrize("scheme", [Sorted(), Agglomeration(), Contraction()], ids=str)
-def test_a_large_solve_returns_to_python_often(scheme, monkeypatch, rng):
+def test_a_large_sorted_solve_returns_to_python_often(monkeypatch, rng):
     """That is when Ctrl-C is seen. A small allowance stands in for a large problem."""
-    y = rng.normal(size=(200, 1 if isinstance(scheme, Sorted) else 2))
-    graph = None if isinstance(scheme, Sorted) else graphs.knn(y, 5)
-    problem = ft.Problem(y + 3 * (y > 0), rng.normal(size=(200, 2)), graph=graph)
-    problem.fusion = penalties.L1(0.003 if graph is None else 0.3)
+    y, scheme = rng.normal(size=200), Sorted()
+    problem = ft.Problem(y + 3 * (y > 0), rng.normal(size=(200, 2)), fusion=penalties.L1(0.003))
     whole = ft.Solver(scheme, 1e-3).solve(problem)
     monkeypatch.setattr("fusiontorch.splitting._base._NANOSECONDS_PER_CALL", 30_000)
     pieces = ft.Solver(scheme, 1e-3, max_iter=10**5).solve(problem)

@@ -7,9 +7,9 @@ from designs import grouped, name_of, random_graph, same_partition
 
 import fusiontorch as ft
 from fusiontorch import graphs, losses, penalties
-from fusiontorch.splitting import ADMM, IRLS, LLA, Sorted
+from fusiontorch.splitting import ADMM, IRLS, LLA, Sorted, WorkingSet
 
-SCHEMES = [None, ADMM(), LLA(ADMM()), IRLS(ADMM())]
+SCHEMES = [None, ADMM(), LLA(ADMM()), IRLS(ADMM()), WorkingSet()]
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def test_callbacks_see_every_check_and_can_stop(problem):
     assert stopped.n_iter == 20
 
 
-@pytest.mark.parametrize("scheme", [Sorted(), ADMM(), LLA(ADMM()), IRLS(ADMM())], ids=name_of)
+@pytest.mark.parametrize("scheme", [Sorted(), *SCHEMES[1:]], ids=name_of)
 def test_calling_a_scheme_by_hand_converges(problem, scheme):
     state = scheme.start(problem, ft.splitting.unfused(problem))
     for _ in range(40 if hasattr(scheme, "inner") else 1500):
@@ -64,8 +64,8 @@ def test_a_solution_restarts_where_it_ended(problem):
 @pytest.mark.parametrize(
     ("arguments", "scheme", "cure"),
     [
-        ({"y": grouped(q=2).y}, Sorted(), r"one response.*Use LLA\(ADMM\(\)\)"),
-        ({"graph": random_graph(24)}, Sorted(), r"all pairs.*Use LLA\(ADMM\(\)\)"),
+        ({"y": grouped(q=2).y}, Sorted(), r"one response.*Use WorkingSet\(\)"),
+        ({"graph": random_graph(24)}, Sorted(), r"all pairs.*Use WorkingSet\(\)"),
         ({"loss": losses.Tukey()}, Sorted(), r"Use IRLS\(Sorted\(\)\)"),
         ({"fusion": penalties.L0(1)}, LLA(ADMM()), r"no finite slope.*Use Continuation"),
         ({}, LLA(Sorted()), r"Use Sorted\(\)"),
@@ -76,7 +76,7 @@ def test_a_scheme_that_cannot_names_one_that_can(arguments, scheme, cure):
         ft.Solver(scheme).solve(ft.Problem(**{"y": grouped().y, **arguments}))
 
 
-@pytest.mark.parametrize("scheme", SCHEMES[1:], ids=name_of)
+@pytest.mark.parametrize("scheme", SCHEMES[1:-1], ids=name_of)
 def test_edges_that_cannot_fit_are_refused_before_allocation(scheme, rng):
     problem = ft.Problem(rng.normal(size=1_000_000))
     before = psutil.Process().memory_info().rss
@@ -132,7 +132,7 @@ def test_no_edges_leave_every_row_alone():
     assert (solution.n_groups, solution.objective) == (24, pytest.approx(0, abs=1e-12))
 
 
-@pytest.mark.parametrize("scheme", [Sorted(), ADMM()], ids=name_of)
+@pytest.mark.parametrize("scheme", [Sorted(), ADMM(), WorkingSet()], ids=name_of)
 def test_a_nan_is_an_error_not_an_answer(problem, scheme):
     start = ft.splitting.unfused(problem)
     problem.y[3] = torch.nan
@@ -149,6 +149,7 @@ def test_a_nan_is_an_error_not_an_answer(problem, scheme):
         (lambda: ft.Solver(max_iter=0), "max_iter must be a whole number"),
         (lambda: ADMM(rho=-1), "rho must be greater than 0"),
         (lambda: LLA("admm"), "inner must be a Scheme"),
+        (lambda: WorkingSet("admm"), "inner must be a Scheme"),
         (lambda: ft.Solver().solve([1.0, 2.0]), "problem must be a fusiontorch.Problem"),
     ],
 )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiontorch._kernels.components import joined
+from fusiontorch._kernels.components import joined, root
 from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.springs import Unroll
 
@@ -59,6 +59,40 @@ def sweep(
                 change, flow[e, c] = new - flow[e, c], new
                 points[g, c] -= give[g] * change
                 points[h, c] += give[h] * change
+
+
+@compiled
+def route(network: Network, order: np.ndarray, slope: float, force: np.ndarray) -> None:
+    """Send the forces along a spanning forest to its roots, as far as its edges can carry them.
+
+    The forest takes the edges in `order`. Sweeps would need very many passes to go as far.
+    """
+    heads, tails, weights, flow = network
+    count, width = force.shape
+    # Each node keeps the XOR of its forest edges' numbers, so a leaf knows its only one.
+    parent, degrees, links = np.arange(count), np.zeros(count, np.int64), np.zeros(count, np.int64)
+    for e in order:
+        a, b = root(parent, np.int64(heads[e])), root(parent, np.int64(tails[e]))
+        if a != b:
+            parent[max(a, b)] = min(a, b)
+            for v in (heads[e], tails[e]):
+                degrees[v], links[v] = degrees[v] + 1, links[v] ^ e
+    for start in range(count):
+        leaf = np.int64(start)
+        while degrees[leaf] == 1:
+            e, squared = links[leaf], 0.0
+            sign, other = (
+                (1.0, np.int64(tails[e])) if heads[e] == leaf else (-1.0, np.int64(heads[e]))
+            )
+            for c in range(width):
+                squared += (flow[e, c] + sign * force[leaf, c] / slope) ** 2
+            factor = weights[e] / math.sqrt(squared) if squared > weights[e] ** 2 else 1.0
+            for c in range(width):
+                new = factor * (flow[e, c] + sign * force[leaf, c] / slope)
+                sent, flow[e, c] = sign * slope * (new - flow[e, c]), new
+                force[leaf, c], force[other, c] = force[leaf, c] - sent, force[other, c] + sent
+            degrees[leaf], degrees[other], links[other] = 0, degrees[other] - 1, links[other] ^ e
+            leaf = other
 
 
 @compiled

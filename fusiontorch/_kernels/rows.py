@@ -1,4 +1,4 @@
-"""Between the rows and a vector of unknowns, of which entry slots[i, a, j] enters η_ij times z_ia."""
+"""Between the rows and a vector of unknowns, whose entry slots[i, a, j] enters η_ij times z_ia."""
 
 import numpy as np
 

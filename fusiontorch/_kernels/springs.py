@@ -97,6 +97,7 @@ def pull(
     stiffness: np.ndarray,
     weights: np.ndarray,
     law: np.ndarray,
+    radius: float,
     damping: float,
     noise: float,
     force: np.ndarray,
@@ -130,9 +131,15 @@ def pull(
             per_weight = 1 / weight
             share = along * inverse * per_weight  # of a full pull along the gap
             sideways = load * per_weight * per_weight - share * share
-            radial = max(1 - share, max(damping, _CONVEXITY * sideways))
+            # The kink is met at the radius, so a gap just beyond that has little room to shrink.
+            radial, room = max(1 - share, damping), 1 - radius * inverse
+            radial = radial / room if radial < room else max(radial, 1.0)
+            radial = max(radial, _CONVEXITY * sideways)
             bend = across * (radial - 1 + 2 * share) + weight * law[3, e]
-            stiffness[1, e], stiffness[2, e] = bend * inverse * inverse, across * inverse * per_weight
+            stiffness[1, e], stiffness[2, e] = (
+                bend * inverse * inverse,
+                across * inverse * per_weight,
+            )
 
 
 @vectorised
@@ -192,14 +199,19 @@ def follow(
                 with_gap += change * (points[g, c] - tied * points[h, c])
                 with_flow += change * flow[e, c]
             # The bend changes the slope, and not the share of it that the spring exerts.
-            outer, give = stiffness[1, e] - weights[e] * law[3, e] / law[1, e] ** 2, 1 / stiffness[0, e]
+            outer, give = (
+                stiffness[1, e] - weights[e] * law[3, e] / law[1, e] ** 2,
+                1 / stiffness[0, e],
+            )
             on_gap = (outer * with_gap - stiffness[2, e] * with_flow) * give
             on_flow = stiffness[2, e] * with_gap * give
         for c in range(width):
             gap = points[g, c] - tied * points[h, c]
             if not is_open:
                 gap = _steadied(gap, law[1, e] * flow[e, c], weights[e], noise)
-            flow[e, c] = gap + (move[g, c] - tied * move[h, c]) + on_gap * gap - on_flow * flow[e, c]
+            flow[e, c] = (
+                gap + (move[g, c] - tied * move[h, c]) + on_gap * gap - on_flow * flow[e, c]
+            )
             squared += flow[e, c] ** 2
         factor = weights[e] / max(law[1, e], math.sqrt(squared))
         for c in range(width):

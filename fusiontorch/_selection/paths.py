@@ -10,12 +10,12 @@ from fusiontorch._operator import replaced
 from fusiontorch._path import Path
 from fusiontorch._problem import Problem
 from fusiontorch._selection.contracts import Settings
+from fusiontorch._selection.solver import QuietSolver, scheme_for_path
 from fusiontorch._selection.table import Rows, Table
 from fusiontorch._solution import Solution
 from fusiontorch._solver import Solver
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import Scheme, State, unfused
-from fusiontorch.splitting._choice import fastest_on_path
 from fusiontorch.splitting._merging import Merging
 
 NEIGHBOURS = 15
@@ -70,13 +70,13 @@ def run_path(
 
 def solver_for(problem: Problem, settings: Settings) -> Solver:
     """Partitions that will be refined need no last digits, and nor do slopes that few rows fix."""
-    scheme: Scheme = fastest_on_path(problem)
+    scheme: Scheme = scheme_for_path(problem, final=not settings.refine)
     if settings.merge and not shape_of(problem.fusion._at(1.0)).convex:
         scheme = Merging(scheme, settings.merge)
     if problem.d * problem.q == 1:
-        return Solver(scheme, tol=1e-3 if settings.refine else None)
+        return QuietSolver(scheme, tol=1e-3 if settings.refine else None)
     loose = 1e-2 if settings.refine else 1e-4
-    return Solver(scheme, tol=loose if problem.d == 1 else max(loose, 3e-3), max_iter=100_000)
+    return QuietSolver(scheme, tol=loose if problem.d == 1 else max(loose, 3e-3), max_iter=100_000)
 
 
 def takes_all_pairs(n: int, width: int, settings: Settings) -> bool:

@@ -69,7 +69,8 @@ def settle(
     shift = None if lam is None else Tangent(lam * problem.sample_weight[:, None], "group")
     # The rows that are left may not determine every slope, which the constructor would refuse.
     problem = replaced(problem, common=torch.from_numpy(rows.x), shift=shift)
-    scale, centres, labels = unfused(problem, torch.from_numpy(beta)).scale, centres.copy(), None
+    scale, labels = unfused(problem, torch.from_numpy(beta)).scale, None
+    centres = centres.astype(np.float64)
     for _ in range(_MAX_ITER):
         nearest = _nearest(rows.y - rows.x @ beta - shifts, centres)
         if labels is not None and np.array_equal(nearest, labels):

@@ -16,6 +16,7 @@ from fusiontorch._search import upcrossing
 from fusiontorch._selection import unrefined
 from fusiontorch._selection.contracts import Selection, Settings
 from fusiontorch._selection.paths import problem_of
+from fusiontorch._selection.solver import QuietSolver
 from fusiontorch._selection.table import Table
 from fusiontorch._solution import Solution
 from fusiontorch._solver import Solver
@@ -41,7 +42,7 @@ def select(table: Table, settings: Settings) -> Selection:
     problem = problem_of(rows._replace(x=rows.x[:, :0]), settings)
     common = torch.from_numpy(rows.x / root).to(settings.device)
     problem = replaced(problem, common=common, sparsity=settings.penalty._at(1.0))
-    solver = Solver(tol=_TOL)
+    solver = QuietSolver(tol=_TOL)
 
     def standard(solutions: Path | list[Solution]) -> Path:
         return Path(

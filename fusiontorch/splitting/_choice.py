@@ -1,10 +1,12 @@
 """Which composition of schemes suits a problem."""
 
+import math
+
 from fusiontorch._errors import UnsupportedProblemError
-from fusiontorch._operator import replaced
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting._admm import ADMM
+from fusiontorch.splitting._agglomeration import Agglomeration
 from fusiontorch.splitting._base import Scheme
 from fusiontorch.splitting._continuation import Continuation
 from fusiontorch.splitting._irls import IRLS
@@ -14,25 +16,31 @@ from fusiontorch.splitting._proximal_gradient import ProximalGradient
 from fusiontorch.splitting._sorted import Sorted
 from fusiontorch.splitting._working_set import WorkingSet
 
+_MANY_UNITS = 2000  # from which gradient steps beat listing all pairs of scalars
 
-def fastest(problem: Problem) -> Scheme:
-    """The first valid composition, from the most specialised to ADMM, which takes anything."""
+
+def fastest(problem: Problem, splits: bool = True) -> Scheme:
+    """The first valid composition, from the most specialised to ADMM, which takes anything.
+
+    Unless groups must be able to split again, a hierarchy will do, and needs no check.
+    """
     shapes = [shape_of(getattr(problem, name)) for name in penalty_terms(problem)]
-    loss = problem.loss
-    # ADMM's compiled loop evaluates some losses itself. Other smooth ones reach it through IRLS.
-    reweighted = loss._clip() is None and loss._is_smooth(problem.y)
-    line, edges = (IRLS(inner) if reweighted else inner for inner in (Sorted(), ADMM()))
-    candidates: list[Scheme] = [line, WorkingSet()]
+    clipped, smooth = problem.loss._clip() is not None, problem.loss._is_smooth(problem.y)
+    # The compiled loops evaluate some losses themselves. Other smooth ones reach them through IRLS.
+    line, edges = (IRLS(inner) if smooth and not clipped else inner for inner in (Sorted(), ADMM()))
+    candidates: list[Scheme] = [line]
+    if problem.n_units >= _MANY_UNITS and shapes[0].reach == math.inf:
+        candidates.append(
+            ProximalGradient(Sorted()) if smooth else IRLS(ProximalGradient(Sorted()))
+        )
+    # Kinks that `WorkingSet` knows only through a prox are quicker in ADMM.
+    if (clipped or smooth) and not any(shape.cornered for shape in shapes):
+        candidates.append(WorkingSet() if splits else Agglomeration())
     if not all(shape.convex for shape in shapes):
         candidates.append(LLA(edges))
     if any(shape.steep for shape in shapes):
         candidates = [Continuation(scheme) for scheme in candidates]
     return next(scheme for scheme in [*candidates, edges] if scheme.objection(problem) is None)
-
-
-def fastest_on_path(problem: Problem) -> Scheme:
-    """The same for any λ. At λ = 0 every penalty is convex, which says nothing about the rest."""
-    return fastest(replaced(problem, fusion=problem.fusion._at(1.0)))
 
 
 def require_valid(scheme: Scheme, problem: Problem) -> None:

@@ -13,9 +13,10 @@ from fusiontorch._selection import linkage
 from fusiontorch._selection.hsa.options import Options
 from fusiontorch._selection.hsa.weights import pilot, weighted_graph
 from fusiontorch._selection.paths import on_cpu
+from fusiontorch._selection.solver import QuietSolver, scheme_for_path
 from fusiontorch._selection.table import Rows
 from fusiontorch._solution import Solution
-from fusiontorch._solver import ProposingSolver, Solver
+from fusiontorch._solver import Solver
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import LLA, Continuation, ProximalGradient
 
@@ -30,7 +31,7 @@ def weighted_path(rows: Rows, options: Options) -> Path:
     """
     problem = _problem(rows, options)
     stays_convex = shape_of(options.penalty._at(1.0)).convex
-    solver = _solver(problem, options)
+    solver = _solver(problem, options, final=stays_convex and not options.refine)
     convex = list(solver.path(problem, n_lams=_LAMS))
     if stays_convex:
         return Path(map(on_cpu, _with_count(solver, problem, convex, options.n_groups or 2)))
@@ -67,14 +68,14 @@ def _problem(rows: Rows, options: Options) -> Problem:
     return replaced(problem, common=x, varying=z)  # a block may leave a column constant
 
 
-def _solver(problem: Problem, options: Options) -> Solver:
+def _solver(problem: Problem, options: Options, final: bool = False) -> Solver:
     tol = 1e-2 if options.refine else 3e-3
     if options.scheme is None:
-        return ProposingSolver(tol=tol, max_iter=100_000)
+        return QuietSolver(scheme_for_path(problem, final), tol, max_iter=100_000)
     iosa = ProximalGradient(options.scheme)
     choices = (iosa, LLA(iosa), Continuation(LLA(iosa)))
     shape = shape_of(problem.fusion)
-    return ProposingSolver(choices[(not shape.convex) + shape.steep], tol)
+    return QuietSolver(choices[(not shape.convex) + shape.steep], tol)
 
 
 def _with_count(

@@ -9,8 +9,8 @@ from fusiontorch import graphs, penalties
 from fusiontorch._problem import Problem
 from fusiontorch._selection.families import Family
 from fusiontorch._selection.hsa.glm import fit_glm
+from fusiontorch._selection.solver import QuietSolver, scheme_for_path
 from fusiontorch._selection.table import Rows
-from fusiontorch._solver import ProposingSolver
 from fusiontorch.splitting import unfused
 
 _NODES, _HEIGHTS = special.roots_hermitenorm(31)
@@ -67,7 +67,7 @@ def _fusion_pilot(rows: Rows, family: Family) -> np.ndarray:
     problem = Problem(*rows[:3], loss=family.loss(), fusion=penalties.L1(1.0))
     start = unfused(problem)
     problem.fusion.lam = torch.tensor(_SMALL_LAM * start.scale.force / problem.n)
-    solver = ProposingSolver(tol=1e-3, max_iter=100_000)
+    solver = QuietSolver(scheme_for_path(problem), tol=1e-3, max_iter=100_000)
     return solver.solve(problem, start=start).theta[:, :, 0].numpy()
 
 

@@ -9,21 +9,20 @@ from fusiontorch._kernels import flows
 from fusiontorch._kernels.components import group_sums
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._kernels.springs import unrolled
-from fusiontorch._operator import shares
+from fusiontorch._operator import replaced, shares
 from fusiontorch._problem import Problem
 from fusiontorch.splitting._base import State, affordable
 from fusiontorch.splitting._dual import centre_and_give, objection_to_flows
 from fusiontorch.splitting._working_set.inner import Advance, Forces, InnerSolver
 from fusiontorch.splitting._working_set.partition import Partition
 from fusiontorch.splitting._working_set.terms import Profile
-import os
-E = lambda k, v: float(os.environ.get(k, v))
 
 _MANY_UNITS = 5000  # from which a factor costs more than the sweeps
-_SWEEPS, _BOOST = int(E("SW", 10)), E("BOOST", 1.0)
+_SWEEPS = 10  # between two assessments
 _CLOSEST = 1e-9  # of the problem's scale; nodes this near have fused
-_STEP_GAP = E("SG", 1e-3)  # on the way to a distant λ, where most errors are swallowed by later fusions
+_STEP_GAP = 1e-3  # on the way to a distant λ, where most errors are swallowed by later fusions
 _FINAL_GAP = 1e-4  # the least accuracy at which to fuse
+_STEP_ROUNDS = 1000
 _OWN_SHARE = 0.25  # of the gap; the rest is for the flows within the groups
 
 
@@ -37,6 +36,7 @@ class Ascent(InnerSolver):
     def __init__(self, partition: Partition) -> None:
         super().__init__(partition)
         self.problem: Problem | None = None
+        self.summed_for: np.ndarray | None = None
         self.reached, self.unroll = 0.0, unrolled(partition.width)
 
     @staticmethod
@@ -58,11 +58,19 @@ class Ascent(InnerSolver):
     def advance(self, budget: int, tol: float, merging: bool) -> Advance:
         self._sum_up()
         if not self.slope:  # nothing pulls, and the sweeps would divide by zero
-            self.partition.theta, self.value, self.wanted = self.centres + self.middle, self.within, tol
-            return Advance(0, 0.0, np.arange(len(self.centres)))
+            self.partition.theta, self.value, self.wanted = (
+                self.centres + self.middle,
+                self.within,
+                tol,
+            )
+            closest, network = _CLOSEST * self.scale.theta, self.partition.network
+            gaps = self.centres[network.heads] - self.centres[network.tails]
+            return Advance(
+                0, 0.0, network.components(len(self.centres), abs(gaps).max(1) < closest)
+            )
         self.reached = min(self.slope, max(2 * self.reached, self.first_slope) or self.slope)
         if self.reached < self.slope:
-            return Advance(0, math.inf, self._ascend(1000, _STEP_GAP)[2])
+            return Advance(0, math.inf, self._ascend(_STEP_ROUNDS, _STEP_GAP)[2])
         share = _OWN_SHARE if self.partition.splits else 1.0
         self.wanted = max(min(tol, _FINAL_GAP), 1e-15)
         count, gap, labels = self._ascend(budget, share * self.wanted)
@@ -84,7 +92,7 @@ class Ascent(InnerSolver):
 
     def _take_rows(self, problem: Problem) -> None:
         """The loss is a constant plus ½Σ mass·‖θ − centre‖² over the atoms."""
-        exact = problem if problem.y.element_size() == 8 else _in_float64(problem)
+        exact = _in_float64(problem)
         centres, gives = centre_and_give(exact)
         misfit = exact.sample_weight @ exact.loss(exact.predictor(centres), exact.y)
         self.atom_masses = np.tile(1 / to_array(gives).ravel(), self.partition.parts)
@@ -110,7 +118,7 @@ class Ascent(InnerSolver):
             return 0.0
         length = flows.slack(self.unroll, network, theta)[0] / total
         pull = total / len(network.weights) * math.sqrt(2 * len(network.weights) / len(theta))
-        return float(E("FS", 1) * length / pull * np.median(self.atom_masses))
+        return float(length / pull * np.median(self.atom_masses))
 
     def _ascend(self, budget: int, tol: float) -> tuple[int, float, np.ndarray]:
         """Improve the flows until they prove some point optimal to a relative gap of `tol`.
@@ -126,7 +134,7 @@ class Ascent(InnerSolver):
         give, at_once = self.reached / masses[:, 0], affordable(_SWEEPS, 20 * network.flow.size)
         while count < budget and gap > tol * (self.value + self.floor):
             for _ in range(0, _SWEEPS, at_once):
-                flows.sweep(self.unroll, network, give, _BOOST, dual, at_once)
+                flows.sweep(self.unroll, network, give, 1.0, dual, at_once)
             holding = flows.holding(self.unroll, network, dual, _CLOSEST * self.scale.theta)
             groups = network.components(len(dual), holding)
             totals = np.bincount(groups, masses[:, 0])[:, None]
@@ -137,19 +145,20 @@ class Ascent(InnerSolver):
             else:
                 self.value, gap, best, labels = value, trial_gap, trial, groups
             count += 1
-        if E("DEBUG", 0): print("  ascent", len(dual), len(network.heads), self.reached, count, gap / self.value)
         partition.theta = best + self.middle
         return count, gap / (self.value + self.floor), labels
 
     def _assess(self, theta: np.ndarray, dual: np.ndarray) -> tuple[float, float]:
         """The objective at `theta`, and the duality gap."""
         fusion, missed = flows.slack(self.unroll, self.partition.network, theta)
-        fit, apart = (0.5 * np.vdot(self.masses * v, v) for v in (theta - self.centres, theta - dual))
-        return float(self.within + fit + self.reached * fusion), float(apart + self.reached * missed)
+        fit, apart = (
+            0.5 * np.vdot(self.masses * v, v) for v in (theta - self.centres, theta - dual)
+        )
+        return float(self.within + fit + self.reached * fusion), float(
+            apart + self.reached * missed
+        )
 
 
 def _in_float64(problem: Problem) -> Problem:
-    from fusiontorch._operator import replaced
-
     names = ["y", "varying", "sample_weight", *["offset"] * (problem.offset is not None)]
     return replaced(problem, **{name: getattr(problem, name).double() for name in names})

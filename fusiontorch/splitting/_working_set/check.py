@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from fusiontorch._kernels import cuts, flows
+from fusiontorch._kernels import cuts, flows, pairs
 from fusiontorch._kernels.components import group_sums
 from fusiontorch._kernels.flows import Network
 from fusiontorch._kernels.springs import unrolled
@@ -13,14 +13,11 @@ from fusiontorch.splitting._base import affordable
 from fusiontorch.splitting._working_set.inner import Forces
 from fusiontorch.splitting._working_set.pairs import near_pairs
 from fusiontorch.splitting._working_set.partition import Partition, renumbered
-import os
-E = lambda k, v: float(os.environ.get(k, v))
 
-_SWEEPS = 10
-_ROUNDS = int(E("RO", 4))  # each with twice the sweeps of the one before
-_BOOST = E("CB", 1.7)
-_TRIES = int(E("TR", 2))  # at splitting by the flows, before a group is taken apart
-_NUDGE = E("NU", 0.1)
+_ROUNDS = 5  # of routing and sweeping, before a group is split
+_DENSE = 12  # edges an atom, from which a sweep is dear but goes a long way
+_TRIES = 2  # at splitting by the flows, before a group is taken apart
+_NUDGE = 0.1  # of the step that would relieve the pieces
 
 
 class Verdict(NamedTuple):
@@ -35,17 +32,18 @@ def check(partition: Partition, labels: np.ndarray, forces: Forces, failures: in
     """Check the groups of nodes that have the same label, after `failures` checks at this λ."""
     balance = _Balance(partition, labels, forces)
     if not balance.doubtful().any():
-        return Verdict(balance.excess().max())
+        return Verdict(float(balance.excess().max()))
     exact = partition.width == 1 and forces.hold > 0
     if not forces.hold:
         pieces = np.arange(len(balance.groups))
     elif partition.fine is not None:
-        pieces = (_cut if exact else _ascend)(balance, partition.fine, failures)
+        pieces = (
+            _cut(balance, partition.fine) if exact else _ascend(balance, partition.fine, failures)
+        )
     elif exact:
         pieces = _sort(balance, partition.link * forces.hold)  # type: ignore[operator]
     else:
         pieces = _ascend(balance, _cliques(balance, partition.link), failures)  # type: ignore[arg-type]
-    if E("DEBUG", 0): print("  check", failures, "failing", balance.sizes[balance.doubtful()][:20], balance.excess().max())
     return _split(partition, balance, pieces, exact, give_up=failures >= _TRIES and not exact)
 
 
@@ -130,11 +128,18 @@ def _ascend(balance: _Balance, network: Network, failures: int) -> np.ndarray:
     """Vectors: improve the flows for a while. The pieces are what edges with room hold together."""
     left, unroll = balance.left, unrolled(balance.left.shape[1])
     give = np.full(len(left), balance.forces.hold)
-    boost = 1.0 if len(network.heads) > 12 * len(left) else _BOOST
     for round_ in range(_ROUNDS + failures):
         if not len(edges := balance.edges_in_doubt(network)):
             break
-        part, count = network.only(edges), _SWEEPS << round_
+        part = network.only(edges)
+        if round_:
+            room = part.weights - np.sqrt(np.einsum("ec,ec->e", part.flow, part.flow))
+            roomiest = np.unique(pairs.stiffest(len(left), part.heads, part.tails, room, 3))
+            roomiest = roomiest[roomiest >= 0]
+            flows.route(part, roomiest[np.argsort(-room[roomiest])], balance.forces.hold, left)
+        dense = len(edges) > _DENSE * balance.sizes[balance.doubtful()].sum()
+        first, boost = (2, 1.0) if dense else (10, 1.5)
+        count = int(first * 1.5**round_)
         at_once = affordable(count, 20 * part.flow.size)
         for _ in range(0, count, at_once):
             flows.sweep(unroll, part, give, boost, left, at_once)
@@ -143,12 +148,15 @@ def _ascend(balance: _Balance, network: Network, failures: int) -> np.ndarray:
     return part.components(len(left), flows.holding(unroll, part, left, 0.0))
 
 
-def _cut(balance: _Balance, network: Network, failures: int) -> np.ndarray:
+def _cut(balance: _Balance, network: Network) -> np.ndarray:
     """Scalars: a maximum flow, whose minimum cut is the best split."""
     edges, hold, left = balance.edges_in_doubt(network), balance.forces.hold, balance.left[:, 0]
     part, heights = network.only(edges), np.empty(len(left), np.int64)
     room = hold * np.column_stack([part.weights - part.flow[:, 0], part.weights + part.flow[:, 0]])
-    arcs, negligible = cuts.arcs(len(left), part.heads, part.tails), 0.1 * balance.forces.allowance.min()
+    arcs, negligible = (
+        cuts.arcs(len(left), part.heads, part.tails),
+        0.1 * balance.forces.allowance.min(),
+    )
     while not cuts.push(*arcs, room.ravel(), left, negligible, heights):
         pass
     network.flow[edges, 0] = (room[:, 1] - room[:, 0]) / (2 * hold)
@@ -167,7 +175,7 @@ def _split(
     excess, groups, atoms = balance.excess(), balance.groups, np.arange(len(pieces))
     failing = excess > 1
     if not failing.any():
-        return Verdict(excess.max())
+        return Verdict(float(excess.max()))
     some_piece = np.empty(len(partition.theta), np.int64)
     some_piece[partition.node_of] = pieces
     cut = np.bincount(groups, pieces != some_piece.take(partition.node_of)) > 0
@@ -177,4 +185,4 @@ def _split(
     pieces = np.where(failing.take(groups), pieces + 1, 0)
     nodes = renumbered(np.where(apart, -1 - atoms, pieces * len(atoms) + partition.node_of))
     moves = _NUDGE * balance.forces.give * balance.means(nodes) * ((pieces > 0) & ~apart)[:, None]
-    return Verdict(excess[failing].max(), nodes, moves)
+    return Verdict(float(excess[failing].max()), nodes, moves)

@@ -20,6 +20,8 @@ _TIGHTENING = 0.1  # the check needs forces that are truer than its own toleranc
 class Delegate(Newton):
     """Another scheme moves the point. Newton's terms give the forces there."""
 
+    state: State
+
     def __init__(self, partition: Partition, scheme: Scheme) -> None:
         super().__init__(partition)
         self.scheme = scheme
@@ -41,14 +43,14 @@ class Delegate(Newton):
         partition.theta = atoms[members_of(partition.node_of, len(partition.theta))]
         self.beta = to_array(self.state.beta.double()).copy()
         self.shift = None if self.shift is None else to_array(self.state.shift.double()).copy()  # type: ignore[union-attr]
-        self.active, self.tol, self.cold = np.arange(len(self.beta)), tol, False
-        self._arrange(align=True)
+        self.active, self.tol, self.descent.tangents = np.arange(len(self.beta)), tol, 0
+        self.started = self.flows_are_stale = True
+        self._arrange()
         self._measure()
         return Advance(count, residual / _TIGHTENING, self._fused(settled, False), stalled)
 
     def _contract(self) -> None:
         """Its units are those that share a node in every part."""
-        assert self.problem is not None
         partition, like = self.partition, self.problem.y
         nodes = partition.node_of.reshape(partition.parts, -1)
         self.labels = renumbered(np.unique(nodes, axis=1, return_inverse=True)[1].ravel())

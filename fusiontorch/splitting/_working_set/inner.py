@@ -12,7 +12,7 @@ from fusiontorch.splitting._working_set.partition import Partition
 class Advance(NamedTuple):
     """How far a solver got on the nodes."""
 
-    count: int  # of iterations
+    n_iter: int
     residual: float
     labels: np.ndarray | None  # which nodes have fused; None if it is too early to say
     stalled: bool = False

@@ -94,10 +94,16 @@ class Objective:
         for term, at in self.penalties:
             term.follow(move[at])
 
-    def blocks(self) -> list[np.ndarray]:
+    def linearise(self, on: bool) -> None:
+        """Replace the concave penalties by their tangents here, or restore them."""
+        for term, _ in self.penalties:
+            term.linearise(on)
+        self.evaluate(self.vector)
+
+    def blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those of the loss, the shifts and the sparsity penalty."""
-        terms = (self.loss, self.shift, self.sparsity)
-        return [_NO_BLOCKS if term is None else term.blocks() for term in terms]
+        shift, sparsity = (t.blocks() if t else _NO_BLOCKS for t in (self.shift, self.sparsity))
+        return self.loss.blocks(), shift, sparsity
 
     def with_exact_zeros(self) -> np.ndarray:
         """The vector, with zero for the shifts and the rows of B whose springs have closed."""

@@ -1,5 +1,7 @@
 """Listing the pairs of points that are near each other."""
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 
@@ -20,7 +22,7 @@ def near_pairs(points: np.ndarray, reach: float, bytes_each: int) -> tuple[np.nd
 
     def fill(heads: np.ndarray, tails: np.ndarray) -> int:
         found = 0
-        for first, last in zip(bounds, bounds[1:], strict=False):
+        for first, last in pairwise(bounds):
             found += pairs.near(points, ends, first, last, reach, heads[found:], tails[found:])
         return found
 

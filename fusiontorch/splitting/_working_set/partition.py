@@ -1,6 +1,7 @@
 """The groups that are held together, and the graph between them."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -33,6 +34,11 @@ class Partition:
         into: the edge of `network` that each of those is part of, or −1 within a node.
     """
 
+    network: Network
+    sizes: np.ndarray
+    _listed_at: np.ndarray  # the nodes' values when the pairs were listed
+    _listed_within: float  # how near they then had to be
+
     def __init__(self, problem: Problem, theta: np.ndarray, splits: bool) -> None:
         """Atoms that are equal in `theta` (units, d, q), and joined, share a node."""
         columns = problem.d * problem.q
@@ -50,7 +56,9 @@ class Partition:
             self.merge(self.network.components(len(self.theta), tied))
         else:
             parts = enumerate(np.split(self.theta, self.parts))
-            self.merge(renumbered(np.r_[*(fused_labels(v, None, 0.0) + k * len(v) for k, v in parts)]))
+            self.merge(
+                renumbered(np.r_[*(fused_labels(v, None, 0.0) + k * len(v) for k, v in parts)])
+            )
 
     def by_atom(self, of_units: np.ndarray) -> np.ndarray:
         """A copy of values (units, d, q) as (atoms, width)."""
@@ -126,7 +134,7 @@ class Partition:
             self._contract(self.fine, pieces)
 
     def list_pairs(self, reach: float) -> bool:
-        """List all pairs of nodes within `reach`, unless they surely are. Returns whether it did."""
+        """List all pairs of nodes within `reach`, unless they surely are. Says if it did."""
         if self.link is None or self._listed_within == math.inf:
             return False
         moves = self.theta - self._listed_at
@@ -135,10 +143,12 @@ class Partition:
             return False
         firsts = [*self.node_of[:: len(self.node_of) // self.parts], len(self.theta)]
         size, within, ends = edge_bytes(self.width), _MARGIN * reach, []
-        for first, last in zip(firsts, firsts[1:], strict=False):
-            ends.append(np.array(near_pairs(self.theta[first:last], within, size)) + np.uint32(first))
+        for first, last in pairwise(firsts):
+            ends.append(
+                np.array(near_pairs(self.theta[first:last], within, size)) + np.uint32(first)
+            )
         heads, tails = np.concatenate(ends, axis=1)
-        weights = self.link * self.sizes.take(heads) * self.sizes.take(tails)
+        weights = self.link * self.sizes[heads] * self.sizes[tails]
         self.network = Network(heads, tails, weights, np.zeros((len(heads), self.width)))
         complete = len(heads) == sum(k * (k - 1) // 2 for k in np.diff(firsts))
         self._listed_at, self._listed_within = self.theta.copy(), math.inf if complete else within
@@ -159,7 +169,10 @@ class Partition:
 
     def _contract(self, network: Network, labels: np.ndarray) -> None:
         fields, into = flows.contracted(network, labels, len(self.theta))
-        self.network, self.into = Network(*fields), into[: None if network is self.fine else 0].copy()
+        self.network, self.into = (
+            Network(*fields),
+            into[: None if network is self.fine else 0].copy(),
+        )
 
 
 def edge_bytes(width: int) -> int:

@@ -1,6 +1,7 @@
 """A factor of the contracted problem's Hessian, or of as much of it as is cheap."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 from scipy.linalg import lapack
@@ -27,20 +28,21 @@ class Preconditioner:
         whole: whether it has all the edges.
     """
 
-    def __init__(self, unknowns: Unknowns, fusion: Springs, kept: int = _FIRST_KEPT) -> None:
-        self.unknowns, self.fusion, self.kept = unknowns, fusion, kept
-        self.whole, self.edges = False, None
+    def __init__(self, unknowns: Unknowns, fusion: Springs, old: "Preconditioner | None") -> None:
+        self.unknowns, self.fusion = unknowns, fusion
+        self.kept: int = _FIRST_KEPT if old is None else old.kept
+        self.whole = self.planned = self.fresh = False
         self.sparse = len(fusion.network.heads) <= _SPARSE * len(unknowns.partition.theta)
 
     def update(
         self, of_rows: np.ndarray, of_shift: np.ndarray, of_beta: np.ndarray, ridge: np.ndarray
     ) -> None:
         """Factorise, given the other terms' `blocks` and an addition to the diagonal."""
-        if self.edges is None:
+        if not self.planned:
             self._plan(of_rows.shape[2], of_shift)
         unknowns, fusion = self.unknowns, self.fusion
-        entries = [_upper(fusion.blocks()), -fusion.blocks_of(self.edges), _upper(of_shift)]
-        entries = np.concatenate([*entries, ridge[: unknowns.shift.stop]], axis=None)
+        blocks = [_upper(fusion.blocks()), -fusion.blocks_of(self.edges), _upper(of_shift)]
+        entries = np.concatenate([*blocks, ridge[: unknowns.shift.stop]], axis=None)
         self.values = np.bincount(self.places, entries, len(self.rows))
         z = unknowns.data.with_shift
         rows.add_curvature(z, of_rows, self.row_pairs, self.row_places, self.values)
@@ -61,7 +63,7 @@ class Preconditioner:
         """Choose other edges next time, or more, if the conjugate gradients were slow."""
         if not self.whole and iterations > _SLOW:
             self.kept += self.fresh and iterations > 2 * _SLOW
-            self.edges = None
+            self.planned = False
         self.fresh = False
 
     def _plan(self, row_columns: int, of_shift: np.ndarray) -> None:
@@ -69,7 +71,9 @@ class Preconditioner:
         unknowns, (heads, tails, _, _) = self.unknowns, self.fusion.network
         (_, terms, q), width = unknowns.slots.shape, self.fusion.width
         self.row_pairs, ends = _row_pairs(terms, q, row_columns)
-        of_rows = unknowns.slots.reshape(len(unknowns.slots), -1).take(ends, axis=1)  # (n, 2, pairs)
+        of_rows = unknowns.slots.reshape(len(unknowns.slots), -1).take(
+            ends, axis=1
+        )  # (n, 2, pairs)
         turns = self._turns(of_rows, row_columns)
         shifts = unknowns.shift.stop - unknowns.shift.start  # each touches one row, so goes first
         of_nodes = shifts + width * turns[:, None] + np.arange(width)
@@ -78,8 +82,8 @@ class Preconditioner:
         nodes = np.arange(unknowns.theta.stop).reshape(-1, width)
         own = np.arange(unknowns.shift.start, unknowns.shift.stop).reshape(of_shift.shape[:2])
         c, k = _upper_places(width)
-        a, b = np.indices((width, width)) if block_columns(width) == width else (c, k)
-        i, j = _upper_places(own.shape[1])
+        a, b = _all_places(width)
+        i, j = _upper_places(len(own.T))
         every, first, second = np.arange(len(self.order)), heads[self.edges], tails[self.edges]
         ones = [nodes[:, c], nodes[first][:, a], own[:, i], every, of_rows[:, 0]]
         others = [nodes[:, k], nodes[second][:, b], own[:, j], every, of_rows[:, 1]]
@@ -87,7 +91,8 @@ class Preconditioner:
         lows, highs = np.minimum(one, other), np.maximum(one, other)
         self.starts, self.rows, places = cholesky.analyse(len(every), lows, highs)
         self.places, row_places = np.split(places, [len(places) - of_rows[:, 0].size])
-        self.row_places, self.fresh = row_places.reshape(len(of_rows), -1), True
+        self.row_places = row_places.reshape(len(of_rows), -1)
+        self.planned = self.fresh = True
 
     def _turns(self, of_rows: np.ndarray, row_columns: int) -> np.ndarray:
         """Set `edges` to as many as are affordable, and return each node's turn."""
@@ -124,13 +129,13 @@ class Preconditioner:
         sides = (self.coupling[k : k + step] for k in range(0, len(self.coupling), step))
         self.response = np.concatenate([self._solve(side) for side in sides])
         gram = np.diag(ridge)
-        for j, k in np.ndindex(of_rows.shape[1:]):
+        for j, k in product(range(q), range(of_rows.shape[2])):
             other = k if of_rows.shape[2] == q else j
             gram[j::q, other::q] += (columns * of_rows[:, j, k]) @ columns.T
         if of_beta.size:
             own = np.arange(len(gram)).reshape(of_beta.shape[:2])
-            i, j = _upper_places(own.shape[1])
-            gram[own[:, i], own[:, j]] += _upper(of_beta)  # LAPACK reads this triangle alone
+            a, b = _upper_places(len(own.T))
+            gram[own[:, a], own[:, b]] += _upper(of_beta)  # LAPACK reads this triangle alone
         schur = gram - self.coupling @ self.response.T
         for rounding in (1e-15, 1e-13, 1e-10, 1e-6, 1.0):
             self.schur, failed = lapack.dpotrf(schur + np.diag(rounding * gram.diagonal()))
@@ -146,6 +151,12 @@ def _upper_places(width: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the entries that `_upper` takes."""
     full = block_columns(width) == width
     return np.triu_indices(width) if full else np.diag_indices(width)  # type: ignore[return-value]
+
+
+def _all_places(width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of all the entries that a block keeps."""
+    full, entries = block_columns(width) == width, np.arange(width**2)
+    return (entries // width, entries % width) if full else _upper_places(width)
 
 
 def _upper(blocks: np.ndarray) -> np.ndarray:

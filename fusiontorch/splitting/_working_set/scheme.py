@@ -22,6 +22,7 @@ from fusiontorch.splitting._nested import penalty_terms, require_scheme
 from fusiontorch.splitting._working_set.ascent import Ascent
 from fusiontorch.splitting._working_set.check import check
 from fusiontorch.splitting._working_set.delegate import Delegate
+from fusiontorch.splitting._working_set.head_start import head_start
 from fusiontorch.splitting._working_set.inner import Advance, InnerSolver
 from fusiontorch.splitting._working_set.newton import Newton
 from fusiontorch.splitting._working_set.partition import Partition, members_of
@@ -93,6 +94,7 @@ class WorkingSet(Scheme):
         memory = old if isinstance(old, _Memory) else None
         kind = Delegate if self.inner else Ascent if Ascent.suits(problem) else Newton
         if memory is None or type(memory.solver) is not kind:
+            state = head_start(problem, state)
             partition = Partition(problem, to_array(state.theta), splits=self._splits)
             solver = Delegate(partition, self.inner) if self.inner else kind(partition)  # type: ignore[call-arg]
             memory = _Memory(problem, solver)
@@ -117,12 +119,9 @@ class WorkingSet(Scheme):
                 memory, min(max_iter, self.check_every), max(tol, _FINEST)
             )
         theta = solver.partition.by_unit(solver.partition.theta).reshape(state.theta.shape)
-        point = [
-            None if values is None else torch.from_numpy(values).to(problem.y.dtype)
-            for values in (theta, solver.beta, solver.shift)
-        ]
-        memory.theta = point[0]
-        after = State(*point, state.scale, memory, exact=True)  # type: ignore[arg-type,call-arg,misc]
+        memory.theta, beta = (torch.from_numpy(v).to(problem.y.dtype) for v in (theta, solver.beta))
+        shift = None if solver.shift is None else torch.from_numpy(solver.shift).to(beta.dtype)
+        after = State(memory.theta, beta, shift, state.scale, memory, exact=True)
         return Progress(after, max(1, count), residual, stalled or residual <= _FINEST)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -139,8 +138,6 @@ class WorkingSet(Scheme):
     def _conclude(self, problem: Problem, state: State) -> tuple[Tensor, float] | None:
         if isinstance(state.memory, _Handed):
             other, memory = state.memory
-            if isinstance(getattr(memory, "inner", None), _Memory | _Handed):
-                return None
             return other._conclude(problem, state.replace(memory=memory))
         solver: InnerSolver = state.memory.solver
         labels = solver.partition.node_of
@@ -176,7 +173,7 @@ def _resume(memory: _Memory, problem: Problem, state: State) -> None:
 
 
 def _iterate(memory: _Memory, budget: int, tol: float) -> Advance:
-    """Once a check has failed, nodes only split until the end, so this cannot go round in circles."""
+    """After a failed check nodes only split until the end, so this cannot go round in circles."""
     solver, partition, used = memory.solver, memory.solver.partition, 0
     while True:
         count, residual, labels, stalled = solver.advance(budget - used, tol, not memory.failures)
@@ -196,7 +193,7 @@ def _iterate(memory: _Memory, budget: int, tol: float) -> Advance:
                     continue
                 return Advance(used, residual, None)
         partition.merge(labels)
-        if residual <= tol or used >= budget or math.isnan(residual):
+        if residual <= tol or math.isnan(residual) or (used >= budget and residual < math.inf):
             return Advance(used, residual, None)
 
 

@@ -1,13 +1,12 @@
 """The terms of the objective, with the forces and curvatures that a Newton step needs."""
 
 import math
-from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 import torch
 
-from fusiontorch._kernels import springs
+from fusiontorch._kernels import flows, springs
 from fusiontorch._kernels.flows import Network
 from fusiontorch._kernels.pieces import LINEAR
 from fusiontorch.losses._base import Clip, Loss
@@ -17,7 +16,7 @@ from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
 
 _WIDEST_BLOCK = 6  # columns, beyond which only the diagonal of a point's curvature is kept
-_AT_A_TIME = 1 << 21  # lengths that a user's profile is asked about, so that Ctrl-C is seen
+_AT_A_TIME = 1 << 18  # lengths that a user's profile is asked about, so that Ctrl-C is seen
 _NO_ENDS = np.empty(0, np.uint32)
 _TINY = 1e-100
 
@@ -60,7 +59,8 @@ class Profile:
         if isinstance(self.source, np.ndarray):
             springs.look_up(self.source, lengths, costs, slopes, bends)
             return
-        for part in _slices(len(lengths), _AT_A_TIME):
+        for first in range(0, len(lengths), _AT_A_TIME):
+            part = slice(first, first + _AT_A_TIME)
             t = torch.from_numpy(lengths[part])
             here, beyond = self.source.slope(torch.cat([t, t * (1 + 1e-5)])).numpy().reshape(2, -1)
             costs[part], slopes[part] = self.source.profile(t).numpy(), here.clip(0)
@@ -95,7 +95,7 @@ class Springs:
         self.ends = springs.unrolled(self.width), network.heads, network.tails
         self.law = np.empty((4, len(network.weights)))  # as in `springs.pull`
         self.stiffness = np.zeros((3, len(network.weights)))
-        self.noise = 0.0
+        self.noise, self.linearised = 0.0, False
 
     @classmethod
     def anchored(
@@ -111,6 +111,11 @@ class Springs:
         return self.law[0] < self.law[1]
 
     @property
+    def lengths(self) -> np.ndarray:
+        """Each spring's length."""
+        return self.law[0]
+
+    @property
     def slopes(self) -> np.ndarray:
         """The profile's slope at each spring."""
         return self.law[2]
@@ -121,12 +126,16 @@ class Springs:
         costs = self.stiffness[1]  # which `pull` will fill again
         springs.measure(*self.ends, self.points, lengths)
         np.maximum(lengths, _TINY if exactly else self.radius, out=rounded)
-        self.profile.look_up(rounded, costs, slopes, bends)
+        if self.linearised:
+            np.multiply(slopes, rounded, out=costs)
+        else:
+            self.profile.look_up(rounded, costs, slopes, bends)
         return springs.total(self.network.weights, lengths, rounded, costs, slopes)
 
     def pull(self, force: np.ndarray, damping: float, noise: float) -> None:
         self.noise = noise
-        springs.pull(*self._all(), damping, noise, force.reshape(-1, self.width))
+        radius = self.radius if isinstance(self.radius, float) else 0.0
+        springs.pull(*self._all(), radius, damping, noise, force.reshape(-1, self.width))
 
     def resist(self, move: np.ndarray, out: np.ndarray) -> None:
         shape = self.points.shape
@@ -134,6 +143,21 @@ class Springs:
 
     def follow(self, move: np.ndarray) -> None:
         springs.follow(*self._all(), self.noise, move.reshape(-1, self.width))
+
+    def linearise(self, on: bool) -> None:
+        """Replace a concave profile by its tangents at these points, or restore it."""
+        self.linearised = False
+        if not self.profile.convex:
+            self.evaluate(self.points)
+            self.linearised = on
+            self.law[3] *= not on
+
+    def relieve(self, force: np.ndarray, edges: np.ndarray) -> None:
+        """In `force`, replace these springs' pulls by their flows."""
+        part = self.network.only(edges)
+        gaps = self.points.take(part.heads, axis=0) - self.points.take(part.tails, axis=0)
+        part.flow[:] -= gaps * (part.weights / self.law[1].take(edges))[:, None]
+        flows.drain(part, self.slopes.take(edges), force.reshape(-1, self.width))
 
     def align(self) -> None:
         """Set the flows to the pulls at these points."""
@@ -151,7 +175,12 @@ class Springs:
         gaps = self.points.take(heads[edges], axis=0) - self.points.take(tails[edges], axis=0)
         out = np.zeros((len(edges), self.width, block_columns(self.width)))
         _, _, weights, flow = self.network
-        own = flow.take(edges, 0), self.stiffness.take(edges, 1), weights[edges], self.law.take(edges, 1)
+        own = (
+            flow.take(edges, 0),
+            self.stiffness.take(edges, 1),
+            weights[edges],
+            self.law.take(edges, 1),
+        )
         springs.add_blocks(unroll, _NO_ENDS, _NO_ENDS, gaps, *own, out)
         return out
 
@@ -239,7 +268,3 @@ class SmoothLoss:
 def block_columns(width: int) -> int:
     """The last axis of `Term.blocks`, for points of this width."""
     return width if width <= _WIDEST_BLOCK else 1
-
-
-def _slices(count: int, size: int) -> Iterator[slice]:
-    return (slice(first, first + size) for first in range(0, count, size))

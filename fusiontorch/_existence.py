@@ -4,8 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fusiontorch._kernels.components import group_sums
+from fusiontorch import graphs
+from fusiontorch._kernels.components import fused_labels, group_sums
 from fusiontorch._problem import Problem
+from fusiontorch._solution import Solution
 from fusiontorch.penalties._shape import shape_of
 
 NO_MINIMUM = "No minimum exists"
@@ -13,25 +15,26 @@ NO_MINIMUM = "No minimum exists"
 _RANK_TOL = 1e-12
 
 
-def note_on(problem: Problem, theta: Tensor, beta: Tensor, shift: Tensor | None, tol: float) -> str:
+def note_on(problem: Problem, solution: Solution, tol: float) -> str:
     """Why the data do not settle the coefficients, or "" if there is no sign of that."""
     may_run_away = problem.loss._has_no_best_fit(problem.y)
     if problem.d == 1 and may_run_away is None:
         return ""
-    groups = problem._for_rows(_beyond_reach(problem, theta)).numpy(force=True)
+    groups = problem._for_rows(_beyond_reach(problem, solution)).numpy(force=True)
     counted = (problem.sample_weight > 0).numpy(force=True)
     z = problem.varying.double().numpy(force=True)
     ranks = _ranks(z, groups, counted)
     if may_run_away is not None:
-        gradient = problem.loss.gradient(problem.predictor(theta, beta, shift), problem.y)
+        eta = problem.predictor(solution.theta, solution.beta, solution.shift)
+        gradient = problem.loss.gradient(eta, problem.y)
         gone = (may_run_away & (gradient.abs() <= min(100 * tol, 1e-3))).numpy(force=True)
         if count := _separated(problem, z, groups, ranks, counted, gone):
             return (
-                f"{NO_MINIMUM}: {count} group(s) are separated, such as by outcomes that are all 0, "
-                "and fit ever better as their coefficients grow. The solver stopped where the "
-                "gradient had all but vanished, so those coefficients are large and arbitrary. Use a "
-                "larger lam, or a penalty that keeps rising, such as L1. If all rows have fused, "
-                "drop the covariate that separates them."
+                f"{NO_MINIMUM}: {count} group(s) are separated, as by outcomes that are all 0, and "
+                "fit ever better as their coefficients grow. The solver stopped where the gradient "
+                "had all but vanished, so those coefficients are large and arbitrary. Use a larger "
+                "lam, or a penalty that keeps rising, such as L1. If all rows have fused, drop the "
+                "covariate that separates them."
             )
     if count := int(np.count_nonzero(ranks < problem.d)):
         return (
@@ -42,13 +45,17 @@ def note_on(problem: Problem, theta: Tensor, beta: Tensor, shift: Tensor | None,
     return ""
 
 
-def _beyond_reach(problem: Problem, theta: Tensor) -> Tensor:
+def _beyond_reach(problem: Problem, solution: Solution) -> Tensor:
     """Label the units so that no edge between two labels pulls on all of their coefficients."""
-    reach = shape_of(problem.fusion).reach
-    rows = theta.flatten(1).double().numpy(force=True)
+    reach, labels = shape_of(problem.fusion).reach, solution.labels.numpy(force=True)
+    rows = solution.theta.flatten(1).double().numpy(force=True)
     if reach == np.inf:
         rows, reach = np.zeros((len(rows), 1)), 0.0
-    return torch.from_numpy(problem.graph._fused(rows, reach)).to(theta.device)
+    if isinstance(problem.graph, graphs.Complete):  # one unit of each group is enough
+        labels = fused_labels(rows[np.unique(labels, return_index=True)[1]], None, reach)[labels]
+    else:
+        labels = problem.graph._fused(rows, reach)
+    return torch.from_numpy(labels).to(solution.labels.device)
 
 
 def _separated(
@@ -69,7 +76,9 @@ def _separated(
     design = np.column_stack([z, problem.common.numpy(force=True)])
     design /= np.abs(design).max(0)
     whole = np.linalg.matrix_rank(design[counted])
-    return int(any(not rows.any() or np.linalg.matrix_rank(design[rows]) < whole for rows in others))
+    return int(
+        any(not rows.any() or np.linalg.matrix_rank(design[rows]) < whole for rows in others)
+    )
 
 
 def _ranks(z: np.ndarray, groups: np.ndarray, used: np.ndarray) -> np.ndarray:
