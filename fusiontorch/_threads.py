@@ -1,14 +1,19 @@
 """Keeping the libraries' thread pools within ``torch.get_num_threads()``."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TypeVar
 
 import torch
 from threadpoolctl import ThreadpoolController
 
 from fusiontorch._interrupts import interruptible
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 _pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit
 
@@ -41,3 +46,16 @@ def limited_threads() -> Iterator[None]:
     openmp = _pools().select(user_api="openmp")
     with interruptible(), _one_blas_thread, openmp.limit(limits=torch.get_num_threads()):
         yield
+
+
+def in_threads(work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+    """Each task's result, in order. It pays for kernels that release the GIL and take a while."""
+    threads = min(torch.get_num_threads(), len(tasks))
+    if threads <= 1:
+        yield from map(work, tasks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(work, tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)  # Ctrl-C waits only for the running tasks

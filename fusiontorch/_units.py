@@ -34,7 +34,7 @@ def _one_per_row(labels: Any, n: int) -> np.ndarray:
     elif isinstance(labels, list | tuple):  # NumPy would turn a NaN among strings into "nan"
         values = np.fromiter(labels, object, len(labels))
     elif isinstance(labels, np.ma.MaskedArray):
-        values = labels.astype(object).filled(np.nan)
+        values = np.ma.filled(labels.astype(object), np.nan)
     else:
         values = np.asarray(labels)
     values = values[:, 0] if values.shape[1:] == (1,) else values

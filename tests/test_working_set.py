@@ -267,6 +267,18 @@ def test_pushing_moves_as_much_as_scipys_maximum_flow(seed):
     assert matrix[~side][:, side].sum() == most
 
 
+def test_threads_share_the_edges_and_give_the_same_bits(monkeypatch):
+    problem = ft.Problem(grouped(40, p=0, q=2).y, fusion=penalties.L1(0.1))
+    monkeypatch.setattr("fusiontorch.splitting._working_set.terms._STRETCH", 400)
+    solutions = []
+    for threads in (1, 3):
+        with monkeypatch.context() as patch:
+            patch.setattr("torch.get_num_threads", lambda threads=threads: threads)
+            solutions.append(ft.Solver().solve(problem))
+    assert torch.equal(solutions[0].theta, solutions[1].theta)
+    assert_optimal(problem, solutions[1])
+
+
 def test_float32_comes_back_as_float32():
     problem = random_problem(3)
     best, solution = oracle.optimum(problem), ft.Solver().solve(problem.to(torch.float32))

@@ -17,6 +17,7 @@ from fusiontorch._kernels.pieces import CONSTANT, LINEAR, QUADRATIC, START
 _CONVEXITY = 1.5  # any number above 1 keeps a spring's model positive definite
 
 Unroll = tuple[int, ...]
+Columns = tuple[np.ndarray, ...]  # each with an entry for every spring
 
 
 def unrolled(width: int) -> Unroll:
@@ -90,13 +91,13 @@ def _steadied(gap: float, pull: float, weight: float, noise: float) -> float:
 @vectorised
 def pull(
     unroll: Unroll,
+    points: np.ndarray,
     heads: np.ndarray,
     tails: np.ndarray,
-    points: np.ndarray,
     flow: np.ndarray,
-    stiffness: np.ndarray,
+    stiffness: Columns,
     weights: np.ndarray,
-    law: np.ndarray,
+    law: Columns,
     radius: float,
     damping: float,
     noise: float,
@@ -114,19 +115,19 @@ def pull(
     width = len(unroll) or points.shape[1]
     for e in range(len(weights)):
         g, h, tied = _ends(heads, tails, e)
-        inverse, weight, is_open = 1 / law[1, e], weights[e], law[0, e] >= law[1, e]
-        across, along, load = weight * law[2, e] * inverse, 0.0, 0.0
+        inverse, weight, is_open = 1 / law[1][e], weights[e], law[0][e] >= law[1][e]
+        across, along, load = weight * law[2][e] * inverse, 0.0, 0.0
         for c in range(width):
             gap = points[g, c] - tied * points[h, c]
             along, load = along + gap * flow[e, c], load + flow[e, c] ** 2
             if not is_open:
-                gap = _steadied(gap, law[1, e] * flow[e, c], weight, noise)
+                gap = _steadied(gap, law[1][e] * flow[e, c], weight, noise)
             force[g, c] -= across * gap
             force[h, c] += tied * across * gap
-        stiffness[0, e], stiffness[1, e], stiffness[2, e] = across, 0.0, 0.0
-        if is_open and law[3, e] > 0:
-            radial = max(weight * law[3, e], damping * across)
-            stiffness[1, e] = (radial - across) * inverse * inverse
+        stiffness[0][e], stiffness[1][e], stiffness[2][e] = across, 0.0, 0.0
+        if is_open and law[3][e] > 0:
+            radial = max(weight * law[3][e], damping * across)
+            stiffness[1][e] = (radial - across) * inverse * inverse
         elif is_open and across > 0:
             per_weight = 1 / weight
             share = along * inverse * per_weight  # of a full pull along the gap
@@ -135,8 +136,8 @@ def pull(
             radial, room = max(1 - share, damping), 1 - radius * inverse
             radial = radial / room if radial < room else max(radial, 1.0)
             radial = max(radial, _CONVEXITY * sideways)
-            bend = across * (radial - 1 + 2 * share) + weight * law[3, e]
-            stiffness[1, e], stiffness[2, e] = (
+            bend = across * (radial - 1 + 2 * share) + weight * law[3][e]
+            stiffness[1][e], stiffness[2][e] = (
                 bend * inverse * inverse,
                 across * inverse * per_weight,
             )
@@ -145,11 +146,13 @@ def pull(
 @vectorised
 def resist(
     unroll: Unroll,
+    points: np.ndarray,
     heads: np.ndarray,
     tails: np.ndarray,
-    points: np.ndarray,
     flow: np.ndarray,
-    stiffness: np.ndarray,
+    stiffness: Columns,
+    weights: np.ndarray,
+    law: Columns,
     move: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -162,8 +165,8 @@ def resist(
             change = move[g, c] - tied * move[h, c]
             with_gap += change * (points[g, c] - tied * points[h, c])
             with_flow += change * flow[e, c]
-        on_gap = stiffness[1, e] * with_gap - stiffness[2, e] * with_flow
-        across, on_flow = stiffness[0, e], stiffness[2, e] * with_gap
+        on_gap = stiffness[1][e] * with_gap - stiffness[2][e] * with_flow
+        across, on_flow = stiffness[0][e], stiffness[2][e] * with_gap
         for c in range(width):
             push = across * (move[g, c] - tied * move[h, c]) - on_flow * flow[e, c]
             push += on_gap * (points[g, c] - tied * points[h, c])
@@ -174,13 +177,13 @@ def resist(
 @vectorised
 def follow(
     unroll: Unroll,
+    points: np.ndarray,
     heads: np.ndarray,
     tails: np.ndarray,
-    points: np.ndarray,
     flow: np.ndarray,
-    stiffness: np.ndarray,
+    stiffness: Columns,
     weights: np.ndarray,
-    law: np.ndarray,
+    law: Columns,
     noise: float,
     move: np.ndarray,
 ) -> None:
@@ -191,8 +194,8 @@ def follow(
     for e in range(len(weights)):
         g, h, tied = _ends(heads, tails, e)
         on_gap = on_flow = squared = 0.0
-        is_open = law[0, e] >= law[1, e]
-        if is_open and stiffness[0, e] > 0:
+        is_open = law[0][e] >= law[1][e]
+        if is_open and stiffness[0][e] > 0:
             with_gap = with_flow = 0.0
             for c in range(width):
                 change = move[g, c] - tied * move[h, c]
@@ -200,20 +203,20 @@ def follow(
                 with_flow += change * flow[e, c]
             # The bend changes the slope, and not the share of it that the spring exerts.
             outer, give = (
-                stiffness[1, e] - weights[e] * law[3, e] / law[1, e] ** 2,
-                1 / stiffness[0, e],
+                stiffness[1][e] - weights[e] * law[3][e] / law[1][e] ** 2,
+                1 / stiffness[0][e],
             )
-            on_gap = (outer * with_gap - stiffness[2, e] * with_flow) * give
-            on_flow = stiffness[2, e] * with_gap * give
+            on_gap = (outer * with_gap - stiffness[2][e] * with_flow) * give
+            on_flow = stiffness[2][e] * with_gap * give
         for c in range(width):
             gap = points[g, c] - tied * points[h, c]
             if not is_open:
-                gap = _steadied(gap, law[1, e] * flow[e, c], weights[e], noise)
+                gap = _steadied(gap, law[1][e] * flow[e, c], weights[e], noise)
             flow[e, c] = (
                 gap + (move[g, c] - tied * move[h, c]) + on_gap * gap - on_flow * flow[e, c]
             )
             squared += flow[e, c] ** 2
-        factor = weights[e] / max(law[1, e], math.sqrt(squared))
+        factor = weights[e] / max(law[1][e], math.sqrt(squared))
         for c in range(width):
             flow[e, c] *= factor
 
@@ -221,13 +224,13 @@ def follow(
 @vectorised
 def add_blocks(
     unroll: Unroll,
+    points: np.ndarray,
     heads: np.ndarray,
     tails: np.ndarray,
-    points: np.ndarray,
     flow: np.ndarray,
-    stiffness: np.ndarray,
+    stiffness: Columns,
     weights: np.ndarray,
-    law: np.ndarray,
+    law: Columns,
     blocks: np.ndarray,
 ) -> None:
     """Add each spring's Hessian, without any negative bend, to the block of both its points.
@@ -237,14 +240,14 @@ def add_blocks(
     width = len(unroll) or points.shape[1]
     for e in range(len(weights)):
         g, h, tied = _ends(heads, tails, e)
-        across, outer, mixed = stiffness[0, e], stiffness[1, e], stiffness[2, e]
+        across, outer, mixed = stiffness[0][e], stiffness[1][e], stiffness[2][e]
         if blocks.shape[2] < width:
             for c in range(width):
                 blocks[g, c, 0] += across
                 blocks[h, c, 0] += tied * across
             continue
-        if mixed and law[3, e] < 0:
-            outer -= weights[e] * law[3, e] / law[1, e] ** 2
+        if mixed and law[3][e] < 0:
+            outer -= weights[e] * law[3][e] / law[1][e] ** 2
         for c in range(width):
             gap = points[g, c] - tied * points[h, c]
             on_gap, on_flow = outer * gap - mixed * flow[e, c], mixed * gap

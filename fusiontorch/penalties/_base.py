@@ -111,6 +111,7 @@ class Penalty(Operator):
         """The solver's private copy at another λ. Nobody changes it, so it keeps its table."""
         twin = replaced(self, lam=self.lam.new_full((), lam, dtype=torch.float64))
         vars(twin).pop("_fixed_table", None)
+        vars(twin).pop("_fixed_shape", None)
         vars(twin)["_fixed_table"] = twin._table()
         return twin
 

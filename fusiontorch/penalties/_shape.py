@@ -30,7 +30,11 @@ def shape_of(penalty: Penalty) -> Shape:
     table = penalty._table()
     name = type(penalty).__name__
     if table is None:
-        return _probe(name, penalty)
+        if "_fixed_table" not in vars(penalty):
+            return _probe(name, penalty)
+        if "_fixed_shape" not in vars(penalty):  # the solver's own copy, which nobody changes
+            vars(penalty)["_fixed_shape"] = _probe(name, penalty)
+        return vars(penalty)["_fixed_shape"]
     slack = 1e3 * torch.finfo(table.dtype).eps
     return _read(name, table.numpy(force=True).astype(np.float64), slack)
 

@@ -15,7 +15,7 @@ from fusiontorch.splitting._base import State, affordable
 from fusiontorch.splitting._dual import centre_and_give, objection_to_flows
 from fusiontorch.splitting._working_set.inner import Advance, Forces, InnerSolver
 from fusiontorch.splitting._working_set.partition import Partition
-from fusiontorch.splitting._working_set.terms import Profile
+from fusiontorch.splitting._working_set.profile import Profile
 
 _MANY_UNITS = 5000  # from which a factor costs more than the sweeps
 _SWEEPS = 10  # between two assessments

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from fusiontorch.splitting._base import Scale
+from fusiontorch.splitting._working_set.losses import SmoothLoss
 from fusiontorch.splitting._working_set.objective import Objective
 from fusiontorch.splitting._working_set.preconditioner import Preconditioner
-from fusiontorch.splitting._working_set.terms import SmoothLoss
 
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-9
 _FIRST_TRUST, _MOST_TRUST = 2.0, 1e4

@@ -11,10 +11,12 @@ from fusiontorch._problem import Problem
 from fusiontorch.splitting._base import State
 from fusiontorch.splitting._working_set.descent import Descent
 from fusiontorch.splitting._working_set.inner import Advance, Forces, InnerSolver
+from fusiontorch.splitting._working_set.losses import ClippedLoss, SmoothLoss
 from fusiontorch.splitting._working_set.objective import Objective, RowPenalty
 from fusiontorch.splitting._working_set.partition import Partition
+from fusiontorch.splitting._working_set.profile import Profile
 from fusiontorch.splitting._working_set.sketch import can_sketch, sketch
-from fusiontorch.splitting._working_set.terms import ClippedLoss, Profile, SmoothLoss, Springs
+from fusiontorch.splitting._working_set.terms import Springs
 from fusiontorch.splitting._working_set.unknowns import Covariates, Unknowns
 
 # Kinks are rounded off within a radius, which is this share of the tolerance, within limits.

@@ -8,7 +8,8 @@ import numpy as np
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch.penalties import Penalty
 from fusiontorch.penalties._surrogates import Tangent
-from fusiontorch.splitting._working_set.terms import Profile, Springs, Term
+from fusiontorch.splitting._working_set.profile import Profile
+from fusiontorch.splitting._working_set.terms import Springs, Term
 from fusiontorch.splitting._working_set.unknowns import Unknowns
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)

@@ -6,8 +6,9 @@ from fusiontorch._kernels import majorise
 from fusiontorch._kernels.pieces import START
 from fusiontorch._problem import Problem
 from fusiontorch.splitting._base import affordable
+from fusiontorch.splitting._working_set.losses import ClippedLoss, SmoothLoss
 from fusiontorch.splitting._working_set.objective import Objective
-from fusiontorch.splitting._working_set.terms import ClippedLoss, Profile, SmoothLoss
+from fusiontorch.splitting._working_set.profile import Profile
 
 _MAX_ITER = 300
 _LONGEST_RESIDUAL = 2.0  # of a loss's parabola, in typical residuals

@@ -1,70 +1,19 @@
 """The terms of the objective, with the forces and curvatures that a Newton step needs."""
 
-import math
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import torch
 
 from fusiontorch._kernels import flows, springs
 from fusiontorch._kernels.flows import Network
-from fusiontorch._kernels.pieces import LINEAR
-from fusiontorch.losses._base import Clip, Loss
-from fusiontorch.losses._glm import GLMLoss
-from fusiontorch.penalties import Penalty
-from fusiontorch.penalties._shape import shape_of
-from fusiontorch.penalties._surrogates import Tangent
+from fusiontorch._threads import in_threads
+from fusiontorch.splitting._working_set.profile import Profile
 
 _WIDEST_BLOCK = 6  # columns, beyond which only the diagonal of a point's curvature is kept
-_AT_A_TIME = 1 << 18  # lengths that a user's profile is asked about, so that Ctrl-C is seen
+_STRETCH = 1 << 18  # coordinates of gaps; on fewer, a thread would not pay
 _NO_ENDS = np.empty(0, np.uint32)
 _TINY = 1e-100
-
-
-class Profile:
-    """The cost of a length: a table of quadratic pieces, or else a penalty to ask.
-
-    Attributes:
-        reach: the length from which the cost is constant.
-        slope: the slope at zero.
-    """
-
-    def __init__(
-        self, source: np.ndarray | Penalty, reach: float = math.inf, convex: bool = True
-    ) -> None:
-        self.source, self.reach, self.convex = source, reach, convex
-        if isinstance(source, np.ndarray):
-            self.slope = float(source[0, LINEAR])
-        else:
-            self.slope = source.slope(torch.zeros(1, dtype=torch.float64, device="cpu")).item()
-
-    @classmethod
-    def of(cls, penalty: Penalty) -> "Profile":
-        """That of a penalty. A `Tangent`'s slopes go into the weights of its springs."""
-        if isinstance(penalty, Tangent):
-            return cls(np.array([[0.0, 0.0, 1.0, 0.0]]))
-        shape = shape_of(penalty)
-        return cls(penalty if shape.table is None else shape.table, shape.reach, shape.convex)
-
-    def cost(self, length: float) -> float:
-        """The cost of one length."""
-        out = np.empty((3, 1))
-        self.look_up(np.array([length]), *out)
-        return float(out[0, 0])
-
-    def look_up(
-        self, lengths: np.ndarray, costs: np.ndarray, slopes: np.ndarray, bends: np.ndarray
-    ) -> None:
-        """Fill in the cost and its first two derivatives."""
-        if isinstance(self.source, np.ndarray):
-            springs.look_up(self.source, lengths, costs, slopes, bends)
-            return
-        for first in range(0, len(lengths), _AT_A_TIME):
-            part = slice(first, first + _AT_A_TIME)
-            t = torch.from_numpy(lengths[part])
-            here, beyond = self.source.slope(torch.cat([t, t * (1 + 1e-5)])).numpy().reshape(2, -1)
-            costs[part], slopes[part] = self.source.profile(t).numpy(), here.clip(0)
-            bends[part] = (beyond - here) / (1e-5 * lengths[part] + _TINY)
 
 
 class Term(Protocol):
@@ -86,77 +35,112 @@ class Term(Protocol):
         """Each point's own part of a convex Hessian, (count, width, width), or its diagonal."""
 
 
+class _Stretch(NamedTuple):
+    """Some consecutive springs, as the kernels take them."""
+
+    heads: np.ndarray
+    tails: np.ndarray
+    flow: np.ndarray
+    stiffness: springs.Columns
+    weights: np.ndarray
+    law: springs.Columns
+
+
 class Springs:
-    """Σ_e weight_e·profile(‖gap_e‖), as `_kernels.springs` defines it."""
+    """Σ_e weight_e·profile(‖gap_e‖), as `_kernels.springs` defines it.
+
+    Many springs are taken a stretch at a time, so that threads can share them and Ctrl-C is seen.
+    The stretches depend on the problem alone, so any number of threads gives the same bits.
+    """
 
     def __init__(self, network: Network, profile: Profile, radius: float | np.ndarray) -> None:
         self.network, self.profile, self.radius = network, profile, radius
-        self.width = network.flow.shape[1]
-        self.ends = springs.unrolled(self.width), network.heads, network.tails
-        self.law = np.empty((4, len(network.weights)))  # as in `springs.pull`
-        self.stiffness = np.zeros((3, len(network.weights)))
+        (heads, tails, weights, flow), count = network, len(network.weights)
+        self.width, self.unroll = flow.shape[1], springs.unrolled(flow.shape[1])
+        self.law, self.stiffness = np.empty((4, count)), np.zeros((3, count))  # as in the kernels
+        self.lengths, self.rounded, self.slopes, self.bends = self.law
         self.noise, self.linearised = 0.0, False
+        size = max(count, 1)
+        if len(heads) > _STRETCH // self.width:  # each stretch adds to its own copy of the forces
+            size = max(_STRETCH // self.width, 4 * int(tails.max()))
+        self.stretches = [
+            _Stretch(
+                heads[at],
+                tails[at],
+                flow[at],
+                tuple(self.stiffness[:, at]),
+                weights[at],
+                tuple(self.law[:, at]),
+            )
+            for at in (slice(first, first + size) for first in range(0, count, size))
+        ]
 
     @classmethod
     def anchored(
-        cls, weights: np.ndarray, width: int, profile: Profile, radius: float | np.ndarray = 0.0
+        cls, weights: np.ndarray, width: int, profile: Profile, radius: float | np.ndarray
     ) -> "Springs":
         """A spring from each point to zero."""
-        flow = np.zeros((len(weights), width))
-        return cls(Network(_NO_ENDS, _NO_ENDS, weights, flow), profile, radius)
+        return cls(to_zero(weights, width), profile, radius)
 
     @property
     def closed(self) -> np.ndarray:
         """Which springs are within the radius."""
-        return self.law[0] < self.law[1]
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """Each spring's length."""
-        return self.law[0]
-
-    @property
-    def slopes(self) -> np.ndarray:
-        """The profile's slope at each spring."""
-        return self.law[2]
+        return self.lengths < self.rounded
 
     def evaluate(self, points: np.ndarray, exactly: bool = False) -> float:
         self.points = points.reshape(-1, self.width)
-        lengths, rounded, slopes, bends = self.law
-        costs = self.stiffness[1]  # which `pull` will fill again
-        springs.measure(*self.ends, self.points, lengths)
-        np.maximum(lengths, _TINY if exactly else self.radius, out=rounded)
-        if self.linearised:
-            np.multiply(slopes, rounded, out=costs)
-        else:
-            self.profile.look_up(rounded, costs, slopes, bends)
-        return springs.total(self.network.weights, lengths, rounded, costs, slopes)
+
+        def cost(part: _Stretch) -> float:
+            lengths, rounded, slopes, bends = part.law
+            costs = part.stiffness[1]  # which `pull` will fill again
+            springs.measure(self.unroll, part.heads, part.tails, self.points, lengths)
+            np.maximum(lengths, _TINY if exactly else self.radius, out=rounded)
+            if self.linearised:
+                np.multiply(slopes, rounded, out=costs)
+            else:
+                self.profile.look_up(rounded, costs, slopes, bends)
+            return springs.total(part.weights, lengths, rounded, costs, slopes)
+
+        return sum(self._each(cost), 0.0)
 
     def pull(self, force: np.ndarray, damping: float, noise: float) -> None:
-        self.noise = noise
-        radius = self.radius if isinstance(self.radius, float) else 0.0
-        springs.pull(*self._all(), radius, damping, noise, force.reshape(-1, self.width))
+        self.noise, radius = noise, self.radius if isinstance(self.radius, float) else 0.0
+        self._add(springs.pull, (radius, damping, noise), force.reshape(-1, self.width))
 
     def resist(self, move: np.ndarray, out: np.ndarray) -> None:
-        shape = self.points.shape
-        springs.resist(*self._all()[:-2], move.reshape(shape), out.reshape(shape))
+        self._add(springs.resist, (move.reshape(-1, self.width),), out.reshape(-1, self.width))
 
     def follow(self, move: np.ndarray) -> None:
-        springs.follow(*self._all(), self.noise, move.reshape(-1, self.width))
+        others = self.noise, move.reshape(-1, self.width)
+        list(self._each(lambda part: springs.follow(self.unroll, self.points, *part, *others)))
+
+    def blocks(self) -> np.ndarray:
+        out = np.zeros((len(self.points), self.width, block_columns(self.width)))
+        self._add(springs.add_blocks, (), out)
+        return out
+
+    def blocks_of(self, edges: np.ndarray) -> np.ndarray:
+        """As `blocks`, for each of these springs alone."""
+        part = self.network.only(edges)
+        stiffness, law = (tuple(values.take(edges, 1)) for values in (self.stiffness, self.law))
+        alone = _Stretch(_NO_ENDS, _NO_ENDS, part.flow, stiffness, part.weights, law)
+        out = np.zeros((len(edges), self.width, block_columns(self.width)))
+        springs.add_blocks(self.unroll, self._gaps(part), *alone, out)
+        return out
 
     def linearise(self, on: bool) -> None:
         """Replace a concave profile by its tangents at these points, or restore it."""
-        self.linearised = False
-        if not self.profile.convex:
+        if self.linearised and on:
+            self.linearised = False
             self.evaluate(self.points)
-            self.linearised = on
-            self.law[3] *= not on
+        self.linearised = on and not self.profile.convex
+        if self.linearised:
+            self.bends[:] = 0.0
 
     def relieve(self, force: np.ndarray, edges: np.ndarray) -> None:
         """In `force`, replace these springs' pulls by their flows."""
         part = self.network.only(edges)
-        gaps = self.points.take(part.heads, axis=0) - self.points.take(part.tails, axis=0)
-        part.flow[:] -= gaps * (part.weights / self.law[1].take(edges))[:, None]
+        part.flow[:] -= self._gaps(part) * (part.weights / self.rounded.take(edges))[:, None]
         flows.drain(part, self.slopes.take(edges), force.reshape(-1, self.width))
 
     def align(self) -> None:
@@ -164,107 +148,32 @@ class Springs:
         self.stiffness[0], self.noise = 0.0, 0.0
         self.follow(np.zeros_like(self.points))
 
-    def blocks(self) -> np.ndarray:
-        out = np.zeros((len(self.points), self.width, block_columns(self.width)))
-        springs.add_blocks(*self._all(), out)
-        return out
+    def _gaps(self, part: Network) -> np.ndarray:
+        return self.points.take(part.heads, axis=0) - self.points.take(part.tails, axis=0)
 
-    def blocks_of(self, edges: np.ndarray) -> np.ndarray:
-        """As `blocks`, for each of these springs alone."""
-        unroll, heads, tails = self.ends
-        gaps = self.points.take(heads[edges], axis=0) - self.points.take(tails[edges], axis=0)
-        out = np.zeros((len(edges), self.width, block_columns(self.width)))
-        _, _, weights, flow = self.network
-        own = (
-            flow.take(edges, 0),
-            self.stiffness.take(edges, 1),
-            weights[edges],
-            self.law.take(edges, 1),
-        )
-        springs.add_blocks(unroll, _NO_ENDS, _NO_ENDS, gaps, *own, out)
-        return out
+    def _each(self, work: Callable[[_Stretch], Any]) -> Iterable:
+        return (in_threads if len(self.stretches) > 1 else map)(work, self.stretches)
 
-    def _all(self) -> tuple:
-        _, _, weights, flow = self.network
-        return *self.ends, self.points, flow, self.stiffness, weights, self.law
+    def _add(self, kernel: Callable, others: tuple, out: np.ndarray) -> None:
+        """Run a kernel that adds to its last argument."""
+        if len(self.stretches) == 1:
+            kernel(self.unroll, self.points, *self.stretches[0], *others, out)
+            return
 
+        def own_share(part: _Stretch) -> np.ndarray:
+            share = np.zeros(out.shape)
+            kernel(self.unroll, self.points, *part, *others, share)
+            return share
 
-class ClippedLoss(Springs):
-    """A loss with a `Clip`, as springs on η − y. A quantile loss adds a straight line to them."""
-
-    def __init__(self, clip: Clip, weight: np.ndarray, q: int) -> None:
-        limit, width = (clip.high - clip.low) / 2, q if clip.radial else 1
-        pieces = [[0.0, 0.0, limit, 0.0]]
-        if clip.stiffness < math.inf:
-            knot = limit / clip.stiffness
-            pieces = [[0.0, 0.0, 0.0, clip.stiffness / 2], [knot, -limit * knot / 2, limit, 0.0]]
-        table = np.array(pieces if limit < math.inf else pieces[:1])
-        weights = weight.repeat(q // width)
-        network = Network(_NO_ENDS, _NO_ENDS, weights, np.zeros((len(weights), width)))
-        super().__init__(network, Profile(table), _TINY)
-        self.q, self.lean = q, clip.high / limit - 1 if limit < math.inf else 0.0
-        self.tilt = self.lean * limit * weight[:, None] if self.lean else None
-
-    def evaluate(self, points: np.ndarray, exactly: bool = False) -> float:
-        if self.tilt is None:
-            return super().evaluate(points, exactly)
-        # The rounded kink is moved, so that a perfect fit still feels no force.
-        moved = points if exactly else points + self.radius * self.lean
-        return super().evaluate(moved, exactly) - float((self.tilt * points).sum())
-
-    def pull(self, force: np.ndarray, damping: float, noise: float) -> None:
-        super().pull(force, damping, noise)
-        if self.tilt is not None:
-            force += self.tilt
-
-    def blocks(self) -> np.ndarray:
-        blocks = super().blocks()
-        return blocks.reshape(-1, self.q, blocks.shape[2])
-
-
-class SmoothLoss:
-    """Any other loss with a gradient, which torch evaluates."""
-
-    def __init__(self, loss: Loss, y: np.ndarray, weight: np.ndarray, unit: float) -> None:
-        self.loss, self.y, self.unit = loss, torch.from_numpy(y), unit
-        self.counted, self.weight = weight > 0, weight[:, None]
-
-    def evaluate(self, points: np.ndarray, exactly: bool = False) -> float:
-        self.eta = torch.from_numpy(points)
-        values = self.loss.forward(self.eta, self.y).numpy()
-        return float(np.where(self.counted, values, 0.0) @ self.weight[:, 0])
-
-    def pull(self, force: np.ndarray, damping: float, noise: float) -> None:
-        gradient, curvature = self._derivatives()
-        force -= self.weight * gradient
-        # Where the loss is flat, this keeps a step within a few typical residuals.
-        floor = damping * np.abs(gradient) / self.unit
-        self.convex = self.weight * np.maximum(curvature, floor)
-        self.curvature = self.convex + self.weight * np.minimum(curvature, 0.0)
-
-    def resist(self, move: np.ndarray, out: np.ndarray) -> None:
-        out += self.curvature * move
-
-    def follow(self, move: np.ndarray) -> None:
-        pass
-
-    def blocks(self) -> np.ndarray:
-        return self.convex[:, :, None]
-
-    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and a diagonal that is at least the Hessian."""
-        loss, eta, (n, q) = self.loss, self.eta, self.eta.shape
-        if isinstance(loss, GLMLoss) and type(loss).gradient is not Loss.gradient:
-            return loss.gradient(eta, self.y).numpy(), loss._curvature(eta, self.y).numpy()
-        step = 1e-6 * self.unit
-        nudged = eta.numpy() + step * np.eye(q + 1, q, -1)[:, None, :]
-        gradients = loss.gradient(torch.from_numpy(nudged.reshape(-1, q)), self.y.repeat(q + 1, 1))
-        here, *others = gradients.numpy().reshape(q + 1, n, q)
-        hessians = (np.stack(others, axis=1) - here[:, None, :]) / step
-        diagonal = hessians.diagonal(axis1=1, axis2=2)
-        return here, diagonal + np.abs(hessians).sum(2) - np.abs(diagonal)
+        for share in self._each(own_share):
+            out += share
 
 
 def block_columns(width: int) -> int:
     """The last axis of `Term.blocks`, for points of this width."""
     return width if width <= _WIDEST_BLOCK else 1
+
+
+def to_zero(weights: np.ndarray, width: int) -> Network:
+    """Springs with no listed ends, each of which ties its own point to zero."""
+    return Network(_NO_ENDS, _NO_ENDS, weights, np.zeros((len(weights), width)))
