@@ -2,9 +2,9 @@
 
     python benchmarks/robust.py
 
-Both run Huber's loss on all pairs, warm along the same grid, until the largest change or violation
-is 1e-4 of the data's scale. The eager run gives up on a λ after 1,000 iterations, or it would
-take hours, so the speed-ups are lower bounds.
+Both run Huber's loss on all pairs, warm along the same grid. Ours has its default tolerance. The
+eager run stops at 1e-4 of the data's scale, and gives up on a λ after 1,000 iterations, or it
+would take hours. So the speed-ups are lower bounds.
 """
 
 import numpy as np
@@ -60,18 +60,16 @@ def main() -> None:
     slow = seconds(lambda: thetas.extend(eager_path(problem.y, lams, tol)))
     rows = [[f"Eager ADMM, {len(lams)} λ", f"{slow:.1f} s", "", best_rand(data.labels, thetas)]]
 
-    def row(scheme: Scheme | None, target: bool) -> list[str]:
-        solver, paths = ft.Solver(scheme, TOL, progress=False), []
+    def row(scheme: Scheme | None) -> list[str]:
+        solver, paths = ft.Solver(scheme, progress=False), []
         solver.path(problem, lams[-1:])  # loads the kernels
-        (ours,) = median_seconds(
-            lambda: paths.append(solver.path(problem, lams)), repeats=5 if target else 1
-        )
+        (ours,) = median_seconds(lambda: paths.append(solver.path(problem, lams)), repeats=5)
         path = paths[0]
-        ratio = f"{slow / ours:.0f}×" + f", {verdict(slow >= 100 * ours)}" * target
+        ratio = f"{slow / ours:.0f}×, {verdict(slow >= 100 * ours)}"
         rand = best_rand(data.labels, [solution.theta for solution in path])
         return [f"`{path[0].scheme}`", f"{ours:.2f} s", ratio, rand]
 
-    rows += [row(Agglomeration(), target=True), row(None, target=False)]
+    rows += [row(None), row(Agglomeration())]
     print_table(["Path", "Time", "Speed-up (≥ 100)", "Best Rand index"], rows)
 
 
