@@ -131,7 +131,7 @@ class Ascent(InnerSolver):
         dual /= masses  # the best point for these flows
         best, labels = partition.theta - self.middle, np.arange(len(dual))
         (self.value, gap), count = self._assess(best, dual), 0
-        give, at_once = self.reached / masses[:, 0], affordable(_SWEEPS, 20 * network.flow.size)
+        give, at_once = self.reached / masses[:, 0], affordable(_SWEEPS, 50 * network.flow.size)
         while count < budget and gap > tol * (self.value + self.floor):
             for _ in range(0, _SWEEPS, at_once):
                 flows.sweep(self.unroll, network, give, 1.0, dual, at_once)

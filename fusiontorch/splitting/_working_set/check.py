@@ -140,7 +140,7 @@ def _ascend(balance: _Balance, network: Network, failures: int) -> np.ndarray:
         dense = len(edges) > _DENSE * balance.sizes[balance.doubtful()].sum()
         first, boost = (2, 1.0) if dense else (10, 1.5)
         count = int(first * 1.5**round_)
-        at_once = affordable(count, 20 * part.flow.size)
+        at_once = affordable(count, 50 * part.flow.size)
         for _ in range(0, count, at_once):
             flows.sweep(unroll, part, give, boost, left, at_once)
         network.flow[edges] = part.flow

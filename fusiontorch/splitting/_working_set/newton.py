@@ -28,6 +28,7 @@ _ROOMY = 0.98  # of an edge's squared capacity; a fuller one may yet open again
 _FIRST_COLUMNS = 10
 _ROUGH = 1e-3  # tolerances from here up are mostly reached by sketches
 _SKETCHES = 3
+_MOST_EDGES = 5_000_000  # in a sketch, or one iteration would keep Ctrl-C waiting
 
 
 class Newton(InnerSolver):
@@ -72,7 +73,9 @@ class Newton(InnerSolver):
 
     def advance(self, budget: int, tol: float, merging: bool) -> Advance:
         descent, count = self.descent, 0
-        sketching = merging and tol >= _ROUGH and self.sketches > 0
+        # A sketch fuses the nearest nodes first, which is how a concave hierarchy should grow.
+        grows = not self.partition.splits and not descent.convex
+        sketching = merging and self.sketches > 0 and (grows or (tol >= _ROUGH and self.smooth))
         descent.tangents *= not sketching
         if self.arranged_for is not self.partition.network and not merging:
             descent.take_care()
@@ -83,7 +86,12 @@ class Newton(InnerSolver):
             force, residual = self._measure()
             if residual <= tol and self._has_more_to_do():
                 continue
-            if residual > tol and sketching and budget:
+            if (
+                residual > tol
+                and sketching
+                and budget
+                and len(self.model.fusion.slopes) < _MOST_EDGES
+            ):
                 return Advance(1, residual, self._sketch())
             stalled = descent.has_stalled(residual)
             labels = self._fused(settled=residual <= tol, merging=merging and count > 0)
@@ -210,7 +218,9 @@ class Newton(InnerSolver):
     def _sketch(self) -> np.ndarray:
         """Take cheaper steps towards a loose tolerance. Returns which nodes they have fused."""
         model = self.model
-        labels, vector = sketch(model, 0.8 * self.tol * self.unit * model.unknowns.masses)
+        labels, vector = sketch(
+            model, self.scale, 0.8 * max(self.tol, _RADII[1]) * self.unit * model.unknowns.masses
+        )
         self.partition.theta, self.beta, _ = model.unknowns.unpacked(vector)
         self.sketches, self.arranged_for, self.flows_are_stale = self.sketches - 1, None, True
         return labels

@@ -114,13 +114,20 @@ class Partition:
         self.node_of, self.sizes = labels.take(self.node_of), sizes
         if self.fine is not None:
             self._contract(self.fine, self.node_of)
-        else:
+        elif self.link is None:
             self._contract(self.network, labels)
-        if self.link is not None:  # some of the pairs that an edge stands for were not listed
-            heads, tails, weights, flow = self.network
-            whole = self.link * sizes.take(heads) * sizes.take(tails)
+        else:  # all pairs are alike, so the edges between the first members stand for the rest
+            stays, network = np.zeros(len(labels), bool), self.network
+            stays[members] = True
+            kept = np.flatnonzero(stays.take(network.heads) & stays.take(network.tails))
+            heads, tails, weights, flow = network.only(kept)
+            heads, tails = (labels.astype(np.uint32).take(ends) for ends in (heads, tails))
+            whole = self.link * sizes[heads] * sizes[tails]
             flow *= (whole / weights)[:, None]
-            weights[:], self._listed_at = whole, self._listed_at[members]
+            self.network, self._listed_at = (
+                Network(heads, tails, whole, flow),
+                self._listed_at[members],
+            )
 
     def split(self, pieces: np.ndarray, moves: np.ndarray) -> None:
         """Make a node of each piece of a node. `moves` (atoms, width) sets them apart."""

@@ -14,6 +14,7 @@ _SPARSE = 12  # edges a node, up to which a whole factor may be cheap
 _FIRST_KEPT = 2  # edges a node
 _WORK = 600  # that a factor may take, in products with the Hessian
 _MOST_WORK = 1e9  # so that Ctrl-C is seen
+_ORDERING_COST = 25  # of a unit of work, since it jumps about in memory
 _SLOW = 12  # conjugate gradients, after which the edges are chosen again
 
 
@@ -106,6 +107,7 @@ class Preconditioner:
         dense = block_columns(width) == width or row_columns > 1
         per_degree = width * (width if dense else width // unknowns.q or 1) ** 2
         work = min(_WORK * (width * len(heads) + unknowns.slots.size), _MOST_WORK) / per_degree
+        work = min(work, _MOST_WORK / _ORDERING_COST)
         while True:
             if self.sparse:
                 edges = np.arange(len(heads))

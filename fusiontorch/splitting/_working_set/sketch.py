@@ -5,12 +5,13 @@ import numpy as np
 from fusiontorch._kernels import majorise
 from fusiontorch._kernels.pieces import START
 from fusiontorch._problem import Problem
-from fusiontorch.splitting._base import affordable
+from fusiontorch.splitting._base import Scale, affordable
 from fusiontorch.splitting._working_set.losses import ClippedLoss, SmoothLoss
 from fusiontorch.splitting._working_set.objective import Objective
 from fusiontorch.splitting._working_set.profile import Profile
 
 _MAX_ITER = 300
+_ROUNDING = 1e-4  # of the scale: nodes this near fuse, and a kink in the loss is this wide
 _LONGEST_RESIDUAL = 2.0  # of a loss's parabola, in typical residuals
 
 
@@ -19,10 +20,11 @@ def can_sketch(problem: Problem, fusion: Profile) -> bool:
     whole_rows = problem.fusion.grouping == "group" or problem.d * problem.q == 1
     plain = problem.sparsity is None and problem.shift is None
     tabulated = isinstance(fusion.source, np.ndarray) and fusion.slope > 0
-    return whole_rows and plain and tabulated and problem.loss._is_smooth(problem.y)
+    clip = problem.loss._clip()
+    return whole_rows and plain and tabulated and (clip is None or clip.radial)
 
 
-def sketch(model: Objective, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sketch(model: Objective, scale: Scale, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which nodes fuse, and the new vector, once the forces on it are within `limits`."""
     unknowns, fusion, vector = model.unknowns, model.fusion, model.vector.copy()
     theta, beta = vector[unknowns.theta].reshape(-1, fusion.width), vector[unknowns.beta]
@@ -32,13 +34,13 @@ def sketch(model: Objective, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray
     cost = len(fusion.slopes) * (40 + 2 * fusion.width)
     cost += len(node_of) * (30 + terms * (terms + unknowns.q))
     labels, groups = majorise.descend(
-        _regression(model),
+        _regression(model, scale),
         node_of,
         network,
         theta,
         beta.reshape(-1, unknowns.q),
         fusion.profile.source,
-        fusion.radius,
+        max(fusion.radius, _ROUNDING * scale.theta),
         limits[unknowns.theta].reshape(theta.shape),
         affordable(_MAX_ITER, cost),
     )
@@ -46,16 +48,19 @@ def sketch(model: Objective, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return labels, vector
 
 
-def _regression(model: Objective) -> majorise.Regression:
+def _regression(model: Objective, scale: Scale) -> majorise.Regression:
     """Huber's loss, or least squares. Any other loss is replaced by a parabola at this point."""
     unknowns, loss = model.unknowns, model.loss
     z, x = unknowns.data.z, np.ascontiguousarray(unknowns.columns.T)
     if isinstance(loss, ClippedLoss):
+        if loss.profile.slope:
+            delta = _ROUNDING * scale.eta
+            return majorise.Regression(-model.base, z, x, loss.network.weights / delta, delta)
         knots = np.asarray(loss.profile.source)[1:, START]
         delta = float(knots[0]) if len(knots) else 1e100
         return majorise.Regression(-model.base, z, x, loss.network.weights, delta)
     assert isinstance(loss, SmoothLoss)
-    least = np.abs(model.on_eta) / (_LONGEST_RESIDUAL * loss.unit) + 1e-100
+    least = np.abs(model.on_eta) / (_LONGEST_RESIDUAL * scale.eta) + 1e-100
     weight = np.maximum(loss.convex, least).max(1)
     target = unknowns.to_rows(model.vector) + model.on_eta / weight[:, None]
     return majorise.Regression(target, z, x, weight, 1e100)
