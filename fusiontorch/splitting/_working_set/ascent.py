@@ -57,22 +57,13 @@ class Ascent(InnerSolver):
 
     def advance(self, budget: int, tol: float, merging: bool) -> Advance:
         self._sum_up()
-        if not self.slope:  # nothing pulls, and the sweeps would divide by zero
-            self.partition.theta, self.value, self.wanted = (
-                self.centres + self.middle,
-                self.within,
-                tol,
-            )
-            closest, network = _CLOSEST * self.scale.theta, self.partition.network
-            gaps = self.centres[network.heads] - self.centres[network.tails]
-            return Advance(
-                0, 0.0, network.components(len(self.centres), abs(gaps).max(1) < closest)
-            )
+        self.wanted = max(min(tol, _FINAL_GAP), 1e-15)
+        if not self.slope:  # the sweeps would divide by zero
+            return self._fit_alone()
         self.reached = min(self.slope, max(2 * self.reached, self.first_slope) or self.slope)
         if self.reached < self.slope:
             return Advance(0, math.inf, self._ascend(_STEP_ROUNDS, _STEP_GAP)[2])
         share = _OWN_SHARE if self.partition.splits else 1.0
-        self.wanted = max(min(tol, _FINAL_GAP), 1e-15)
         count, gap, labels = self._ascend(budget, share * self.wanted)
         if (gap := gap / share) <= self.wanted:
             return Advance(count, gap, labels)
@@ -89,6 +80,13 @@ class Ascent(InnerSolver):
 
     def objective(self) -> float:
         return self.value
+
+    def _fit_alone(self) -> Advance:
+        """With no pull, each node sits at its own centre."""
+        network, centres = self.partition.network, self.centres
+        self.partition.theta, self.value = centres + self.middle, self.within
+        gaps = np.abs(centres[network.heads] - centres[network.tails]).max(1)
+        return Advance(0, 0.0, network.components(len(centres), gaps < _CLOSEST * self.scale.theta))
 
     def _take_rows(self, problem: Problem) -> None:
         """The loss is a constant plus ½Σ mass·‖θ − centre‖² over the atoms."""
@@ -151,12 +149,9 @@ class Ascent(InnerSolver):
     def _assess(self, theta: np.ndarray, dual: np.ndarray) -> tuple[float, float]:
         """The objective at `theta`, and the duality gap."""
         fusion, missed = flows.slack(self.unroll, self.partition.network, theta)
-        fit, apart = (
-            0.5 * np.vdot(self.masses * v, v) for v in (theta - self.centres, theta - dual)
-        )
-        return float(self.within + fit + self.reached * fusion), float(
-            apart + self.reached * missed
-        )
+        errors = theta - self.centres, theta - dual
+        fit, apart = (0.5 * float(np.vdot(self.masses * error, error)) for error in errors)
+        return self.within + fit + self.reached * fusion, apart + self.reached * missed
 
 
 def _in_float64(problem: Problem) -> Problem:

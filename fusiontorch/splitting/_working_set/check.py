@@ -153,10 +153,8 @@ def _cut(balance: _Balance, network: Network) -> np.ndarray:
     edges, hold, left = balance.edges_in_doubt(network), balance.forces.hold, balance.left[:, 0]
     part, heights = network.only(edges), np.empty(len(left), np.int64)
     room = hold * np.column_stack([part.weights - part.flow[:, 0], part.weights + part.flow[:, 0]])
-    arcs, negligible = (
-        cuts.arcs(len(left), part.heads, part.tails),
-        0.1 * balance.forces.allowance.min(),
-    )
+    arcs = cuts.arcs(len(left), part.heads, part.tails)
+    negligible = 0.1 * balance.forces.allowance.min()
     while not cuts.push(*arcs, room.ravel(), left, negligible, heights):
         pass
     network.flow[edges, 0] = (room[:, 1] - room[:, 0]) / (2 * hold)

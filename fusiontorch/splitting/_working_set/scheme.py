@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fusiontorch import graphs, losses
+from fusiontorch import graphs
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._operator import replaced, shares
 from fusiontorch._problem import Problem
@@ -94,7 +94,7 @@ class WorkingSet(Scheme):
         memory = old if isinstance(old, _Memory) else None
         kind = Delegate if self.inner else Ascent if Ascent.suits(problem) else Newton
         if memory is None or type(memory.solver) is not kind:
-            state = head_start(problem, state)
+            state = head_start(problem, state) if self._splits else state
             partition = Partition(problem, to_array(state.theta), splits=self._splits)
             solver = Delegate(partition, self.inner) if self.inner else kind(partition)  # type: ignore[call-arg]
             memory = _Memory(problem, solver)
@@ -152,7 +152,7 @@ class WorkingSet(Scheme):
             return Continuation(self)
         if any(shape.cornered for shape in shapes):
             return self.inner or ADMM()
-        loss: losses.Loss = problem.loss
+        loss = problem.loss
         if (self.inner or loss._clip() is None) and not loss._is_smooth(problem.y):
             return IRLS(self)
         return None
