@@ -79,7 +79,7 @@ def test_a_whole_logistic_solve(listed, launches, rng):
         graph=random_graph(16) if listed else None,
     )
     best = oracle.optimum(problem)
-    solution = ft.Solver().solve(problem.to(DEVICE))
+    solution = ft.Solver(ft.splitting.IRLS()).solve(problem.to(DEVICE))  # a GPU's default
     assert solution.objective == pytest.approx(best, rel=1e-6)
     assert 1 < solution.n_groups < 16
     assert launches["sweep"] == launches["prox"] > 20

@@ -12,6 +12,7 @@ import fusiontorch as ft
 from fusiontorch import graphs, losses, penalties
 from fusiontorch._kernels import cholesky, cuts, flows, majorise
 from fusiontorch._operator import replaced
+from fusiontorch.losses._rounded import Rounded
 from fusiontorch.splitting import ADMM, LLA, Agglomeration, Contraction, WorkingSet
 
 CONCAVE = [
@@ -176,6 +177,13 @@ def test_a_kinked_loss_of_ones_own_matches_cvxpy():
     own = ft.Problem(y, loss=type("Own", (losses.Loss,), forward)(), fusion=fusion)
     best = oracle.optimum(ft.Problem(y, loss=losses.L1(), fusion=fusion))
     assert ft.Solver(WorkingSet()).solve(own).objective == pytest.approx(best, rel=1e-6)
+
+
+def test_a_rounded_quantile_loss_matches_admm():
+    loss = Rounded(losses.Quantile(0.2), 0.5)
+    problem = ft.Problem(*grouped()[:2], loss=loss, fusion=penalties.L1(0.02))
+    ours, theirs = (ft.Solver(scheme).solve(problem) for scheme in (WorkingSet(), ADMM()))
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-6)
 
 
 def test_it_takes_l0_by_itself():

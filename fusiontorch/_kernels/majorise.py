@@ -37,34 +37,42 @@ class _Pulls(NamedTuple):
 
 @vectorised
 def _pull_on_edges(
-    network: Network, theta: np.ndarray, table: np.ndarray, closest: float, pulls: _Pulls
+    network: Network,
+    masses: np.ndarray,
+    theta: np.ndarray,
+    table: np.ndarray,
+    closest: float,
+    pulls: _Pulls,
 ) -> None:
     """Fill `pulls` from the edges alone."""
     heads, tails, weights, _ = network
     force, stiffness, partner, grip = pulls
-    last, width = len(table) - 1, theta.shape[1]
+    last, width, every = len(table) - 1, theta.shape[1], len(masses)
     flat = table[last, LINEAR] == 0 and table[last, QUADRATIC] == 0
     reach = table[last, START] ** 2 if flat else 1e300
-    for e in range(len(heads)):
-        g, h, squared = heads[e], tails[e], 0.0
-        for c in range(width):
-            squared += (theta[g, c] - theta[h, c]) ** 2
-        if squared > reach:
-            continue
-        t, k = math.sqrt(squared), last
-        while k and t <= table[k, START]:
-            k -= 1
-        spring = weights[e] * (table[k, LINEAR] + 2 * t * table[k, QUADRATIC]) / max(t, closest)
-        for c in range(width):
-            pull = spring * (theta[g, c] - theta[h, c])
-            force[g, c] -= pull
-            force[h, c] += pull
-        stiffness[g] += spring
-        stiffness[h] += spring
-        if spring > grip[g]:
-            grip[g], partner[g] = spring, h
-        if spring > grip[h]:
-            grip[h], partner[h] = spring, g
+    for first in range(max(every, 1)):
+        for e in range(first + 1 if every else 0, every or len(heads)):
+            g, h = np.uint64(first if every else heads[e]), np.uint64(e if every else tails[e])
+            squared = 0.0
+            for c in range(width):
+                squared += (theta[g, c] - theta[h, c]) ** 2
+            if squared > reach:
+                continue
+            t, k = math.sqrt(squared), last
+            while k and t <= table[k, START]:
+                k -= 1
+            spring = masses[g, 0] * masses[h, 0] if every else weights[e]
+            spring *= (table[k, LINEAR] + 2 * t * table[k, QUADRATIC]) / max(t, closest)
+            for c in range(width):
+                pull = spring * (theta[g, c] - theta[h, c])
+                force[g, c] -= pull
+                force[h, c] += pull
+            stiffness[g] += spring
+            stiffness[h] += spring
+            if spring > grip[g]:
+                grip[g], partner[g] = spring, h
+            if spring > grip[h]:
+                grip[h], partner[h] = spring, g
 
 
 @vectorised
@@ -194,6 +202,7 @@ def descend(
     rows: Regression,
     node_of: np.ndarray,
     network: Network,
+    masses: np.ndarray,
     theta: np.ndarray,
     beta: np.ndarray,
     table: np.ndarray,
@@ -203,6 +212,7 @@ def descend(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Iterate until no pair is about to fuse, and the forces on the nodes are within `limits`.
 
+    If there are `masses` (nodes, 1), every pair is an edge, with their product for its weight.
     Nodes nearer than `closest` fuse whatever the forces. `node_of` (n,), `theta` and `beta` are
     overwritten. Returns each node's group, and the groups' Θ.
     """
@@ -212,7 +222,7 @@ def descend(
         force, into = np.zeros((count, d * q)), np.arange(count)
         pulls = _Pulls(force, np.zeros(count), np.zeros(count, np.int64), np.zeros(count))
         blocks, common = np.zeros((count, d, d + p + q)), np.zeros((1, p, p + q))
-        _pull_on_edges(network, theta, table, closest, pulls)
+        _pull_on_edges(network, masses, theta, table, closest, pulls)
         _pull_on_rows(rows, node_of, theta, beta, force, blocks, common[0])
         inertia, balanced = np.zeros(count), True
         for g in range(count):
@@ -230,7 +240,10 @@ def descend(
                 for c in range(d * q):
                     theta[g, c] *= inertia[g] / totals[labels[g], 0]
             theta, limits = group_sums(labels, theta, left), group_sums(labels, limits, left)
-            network = Network(*contracted(network, labels, left)[0])
+            if len(masses):
+                masses = group_sums(labels, masses, left)
+            else:
+                network = Network(*contracted(network, labels, left)[0])
             for members in (groups, node_of):
                 for i in range(len(members)):
                     members[i] = labels[members[i]]

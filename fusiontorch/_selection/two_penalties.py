@@ -20,11 +20,13 @@ from fusiontorch._selection.solver import QuietSolver
 from fusiontorch._selection.table import Table
 from fusiontorch._solution import Solution
 from fusiontorch._solver import Solver
+from fusiontorch.losses._rounded import Rounded
 from fusiontorch.splitting import unfused
 
 _SPARSITY_LAMS, _FUSION_LAMS = 20, 40
 _SPARSITY_RANGE = 20.0  # from the largest λ to the smallest
 _TOL = 1e-3
+_KINK_WIDTH = 0.1  # robust standard deviations; with a true kink, false columns get in
 
 
 class Corner(NamedTuple):
@@ -42,6 +44,9 @@ def select(table: Table, settings: Settings) -> Selection:
     problem = problem_of(rows._replace(x=rows.x[:, :0]), settings)
     common = torch.from_numpy(rows.x / root).to(settings.device)
     problem = replaced(problem, common=common, sparsity=settings.penalty._at(1.0))
+    clip = problem.loss._clip()
+    if problem.q == 1 and clip is not None and clip.stiffness == math.inf:
+        problem = replaced(problem, loss=Rounded(problem.loss, _KINK_WIDTH))
     solver = QuietSolver(tol=_TOL)
 
     def standard(solutions: Path | list[Solution]) -> Path:

@@ -16,9 +16,9 @@ class ClippedLoss(Springs):
 
     def __init__(self, clip: Clip, weight: np.ndarray, q: int) -> None:
         limit, width = (clip.high - clip.low) / 2, q if clip.radial else 1
-        pieces = [[0.0, 0.0, limit, 0.0]]
+        pieces, self.knot = [[0.0, 0.0, limit, 0.0]], 0.0
         if clip.stiffness < math.inf:
-            knot = limit / clip.stiffness
+            self.knot = knot = limit / clip.stiffness
             pieces = [[0.0, 0.0, 0.0, clip.stiffness / 2], [knot, -limit * knot / 2, limit, 0.0]]
         table = np.array(pieces if limit < math.inf else pieces[:1])
         super().__init__(to_zero(weight.repeat(q // width), width), Profile(table), 0.0)
@@ -28,9 +28,10 @@ class ClippedLoss(Springs):
     def evaluate(self, points: np.ndarray, exactly: bool = False) -> float:
         if self.tilt is None:
             return super().evaluate(points, exactly)
-        # The rounded kink is moved, so that a perfect fit still feels no force.
-        moved = points if exactly else points + self.radius * self.lean
-        return super().evaluate(moved, exactly) - float((self.tilt * points).sum())
+        # A rounded kink is moved, so that a perfect fit still feels no force.
+        move = self.lean * (self.knot or (0.0 if exactly else self.radius))
+        cost = super().evaluate(points + move, exactly)
+        return cost - float((self.tilt * (points + move / 2)).sum())
 
     def pull(self, force: np.ndarray, damping: float, noise: float) -> None:
         super().pull(force, damping, noise)

@@ -86,12 +86,7 @@ class Newton(InnerSolver):
             force, residual = self._measure()
             if residual <= tol and self._has_more_to_do():
                 continue
-            if (
-                residual > tol
-                and sketching
-                and budget
-                and len(self.model.fusion.slopes) < _MOST_EDGES
-            ):
+            if residual > tol and sketching and budget and self.partition.n_edges < _MOST_EDGES:
                 return Advance(1, residual, self._sketch())
             stalled = descent.has_stalled(residual)
             labels = self._fused(settled=residual <= tol, merging=merging and count > 0)
@@ -180,7 +175,7 @@ class Newton(InnerSolver):
         model, masses, typical = self.model, self.model.unknowns.masses, self.scale.force
         force = model.force(self.descent.damping)
         # At a small λ the objective is small, and the forces must be truer to match.
-        floor = min(max(1e-3, 100 * self.tol), 1.0) * typical
+        floor = min(max(1e-3, self.tol / _ROUGH), 1.0) * typical
         self.unit = min(max(abs(model.value) / (len(self.base) * self.scale.eta), floor), typical)
         largest = float(np.abs(force / masses).max())
         if len(touching := np.flatnonzero(self._touching())):

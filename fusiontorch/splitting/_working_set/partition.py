@@ -71,6 +71,12 @@ class Partition:
         return values.swapaxes(0, 1).reshape(-1, self.parts * self.width)
 
     @property
+    def n_edges(self) -> int:
+        """At most how many edges join the nodes, whether they are listed or not."""
+        count = len(self.theta)
+        return len(self.network.heads) if self.link is None else count * (count - 1) // 2
+
+    @property
     def part_of(self) -> np.ndarray:
         """Each node's part."""
         firsts = self.node_of[:: len(self.node_of) // self.parts]

@@ -10,7 +10,7 @@ from fusiontorch.splitting._working_set.losses import ClippedLoss, SmoothLoss
 from fusiontorch.splitting._working_set.objective import Objective
 from fusiontorch.splitting._working_set.profile import Profile
 
-_MAX_ITER = 300
+_MAX_ITER = 1000
 _ROUNDING = 1e-4  # of the scale: nodes this near fuse, and a kink in the loss is this wide
 _LONGEST_RESIDUAL = 2.0  # of a loss's parabola, in typical residuals
 
@@ -31,12 +31,16 @@ def sketch(model: Objective, scale: Scale, limits: np.ndarray) -> tuple[np.ndarr
     node_of = unknowns.slots[:, 0, 0].astype(np.int64) // fusion.width
     network = fusion.network._replace(flow=np.empty((len(fusion.slopes), 0)))
     terms = unknowns.slots.shape[1] + len(unknowns.active)
-    cost = len(fusion.slopes) * (40 + 2 * fusion.width)
+    # The nodes move so far that a list of the near pairs would soon be out of date.
+    link, sizes = unknowns.partition.link, unknowns.partition.sizes[:, None]
+    masses = sizes[:0] if link is None else link**0.5 * sizes
+    cost = unknowns.partition.n_edges * ((40 if link is None else 10) + 2 * fusion.width)
     cost += len(node_of) * (30 + terms * (terms + unknowns.q))
     labels, groups = majorise.descend(
         _regression(model, scale),
         node_of,
         network,
+        masses,
         theta,
         beta.reshape(-1, unknowns.q),
         fusion.profile.source,
