@@ -9,6 +9,7 @@ from fusiontorch._kernels.components import fused_labels, group_sums
 from fusiontorch._problem import Problem
 from fusiontorch._solution import Solution
 from fusiontorch.penalties._shape import shape_of
+from fusiontorch.splitting._groups import first_members
 
 NO_MINIMUM = "No minimum exists"
 
@@ -52,7 +53,7 @@ def _beyond_reach(problem: Problem, solution: Solution) -> Tensor:
     if reach == np.inf:
         rows, reach = np.zeros((len(rows), 1)), 0.0
     if isinstance(problem.graph, graphs.Complete):  # one unit of each group is enough
-        labels = fused_labels(rows[np.unique(labels, return_index=True)[1]], None, reach)[labels]
+        labels = fused_labels(rows[first_members(labels, solution.n_groups)], None, reach)[labels]
     else:
         labels = problem.graph._fused(rows, reach)
     return torch.from_numpy(labels).to(solution.labels.device)

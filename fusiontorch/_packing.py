@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._solution import Solution
+from fusiontorch.splitting._groups import first_members
 
 _SLACK = 64  # a solution may take 1/_SLACK of a number per row before it gets its own atoms
 
@@ -51,7 +52,7 @@ def pack(solutions: Iterable[Solution], from_solver: bool) -> Iterator[Packed]:
             continue
         labels = solution.labels.numpy(force=True)
         if not np.array_equal(labels, last):
-            members, last, cost = _members(labels, solution.n_groups), labels, math.inf
+            members, last, cost = first_members(labels, solution.n_groups), labels, math.inf
             if atoms.shape == labels.shape:
                 of_atom = labels[leaders].astype(np.int32)
                 moved = np.flatnonzero(of_atom.take(atoms) != labels)
@@ -76,12 +77,5 @@ def _is_grouped(solution: Solution) -> bool:
         return False
     if labels.unique().tolist() != list(range(solution.n_groups)):
         return False
-    members = _members(labels.numpy(force=True), solution.n_groups)
+    members = first_members(labels.numpy(force=True), solution.n_groups)
     return torch.equal(_taken(theta, members)[labels], theta)
-
-
-def _members(labels: np.ndarray, count: int) -> np.ndarray:
-    """One row of each group."""
-    members = np.empty(count, np.int64)
-    members[labels] = np.arange(len(labels))
-    return members

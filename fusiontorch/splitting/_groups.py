@@ -56,6 +56,13 @@ def count_components(problem: Problem) -> int:
     return int(fused_labels(np.zeros((problem.n_units, 1)), heavy.numpy(force=True), 0.0).max()) + 1
 
 
+def first_members(labels: np.ndarray, count: int) -> np.ndarray:
+    """The first entry with each label."""
+    members = np.empty(count, np.int64)
+    members[labels[::-1]] = np.arange(len(labels) - 1, -1, -1)
+    return members
+
+
 def _resolution(state: State, accuracy: float) -> float:
     if state.exact:
         return 0.0

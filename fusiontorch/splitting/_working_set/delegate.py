@@ -9,10 +9,10 @@ from fusiontorch._operator import replaced
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import Scheme, State
-from fusiontorch.splitting._groups import fuse
+from fusiontorch.splitting._groups import first_members, fuse
 from fusiontorch.splitting._working_set.inner import Advance
 from fusiontorch.splitting._working_set.newton import Newton
-from fusiontorch.splitting._working_set.partition import Partition, members_of, renumbered
+from fusiontorch.splitting._working_set.partition import Partition, renumbered
 
 _TIGHTENING = 0.1  # the check needs forces that are truer than its own tolerance
 
@@ -40,7 +40,7 @@ class Delegate(Newton):
         settled = residual <= _TIGHTENING * tol
         theta = fuse(self.contracted, self.state, tol)[0] if settled else self.state.theta
         atoms = partition.by_atom(to_array(theta)[self.labels])
-        partition.theta = atoms[members_of(partition.node_of, len(partition.theta))]
+        partition.theta = atoms[first_members(partition.node_of, len(partition.theta))]
         self.beta = to_array(self.state.beta.double()).copy()
         self.shift = None if self.shift is None else to_array(self.state.shift.double()).copy()  # type: ignore[union-attr]
         self.active, self.tol, self.descent.tangents = np.arange(len(self.beta)), tol, 0
@@ -55,7 +55,9 @@ class Delegate(Newton):
         nodes = partition.node_of.reshape(partition.parts, -1)
         self.labels = renumbered(np.unique(nodes, axis=1, return_inverse=True)[1].ravel())
         self.contracted = contracted(self.problem, torch.from_numpy(self.labels))
-        theta = partition.by_unit(partition.theta)[members_of(self.labels, self.contracted.n_units)]
+        theta = partition.by_unit(partition.theta)[
+            first_members(self.labels, self.contracted.n_units)
+        ]
         shift = None if self.shift is None else like.new_tensor(self.shift)
         theta = like.new_tensor(theta).view(len(theta), -1, like.shape[1])
         state = State(theta, like.new_tensor(self.beta), shift, self.scale)

@@ -110,9 +110,8 @@ class Newton(InnerSolver):
         partition, profile = self.partition, self.fusion
         self.descent.tangents = 0
         self._arrange()
-        vector = self.model.vector
         total = self.model.evaluate(self.model.with_exact_zeros(), exactly=True)
-        self.model.vector, self.arranged_for = vector, None
+        self.arranged_for = None  # the model now holds unrounded kinks
         if unlisted := partition.unlisted_weight():
             total += unlisted * profile.cost(2 * profile.reach)
         # A user's profile may start above zero.

@@ -13,6 +13,7 @@ from fusiontorch._kernels.flows import Network
 from fusiontorch._memory import require_room
 from fusiontorch._problem import Problem
 from fusiontorch.penalties._surrogates import Tangent
+from fusiontorch.splitting._groups import first_members
 from fusiontorch.splitting._working_set.pairs import near_pairs
 
 _MARGIN = 1.5  # pairs are listed out to this multiple of the penalty's reach
@@ -113,7 +114,7 @@ class Partition:
         count = int(labels.max()) + 1
         if count == len(labels):
             return
-        members = members_of(labels, count)
+        members = first_members(labels, count)
         sizes, base = np.bincount(labels, self.sizes), self.theta[members]
         offsets = self.sizes[:, None] * (self.theta - base.take(labels, axis=0))
         self.theta = base + group_sums(labels, offsets, count) / sizes[:, None]
@@ -138,7 +139,7 @@ class Partition:
     def split(self, pieces: np.ndarray, moves: np.ndarray) -> None:
         """Make a node of each piece of a node. `moves` (atoms, width) sets them apart."""
         count = int(pieces.max()) + 1
-        members = members_of(pieces, count)
+        members = first_members(pieces, count)
         self.theta = self.theta[self.node_of[members]] + moves[members]
         self.node_of, self.sizes = pieces, np.bincount(pieces).astype(np.float64)
         if self.fine is None:
@@ -191,13 +192,6 @@ class Partition:
 def edge_bytes(width: int) -> int:
     """The most memory that an edge takes, while nodes merge."""
     return 128 + 24 * width
-
-
-def members_of(labels: np.ndarray, count: int) -> np.ndarray:
-    """The first entry with each label."""
-    members = np.empty(count, np.int64)
-    members[labels[::-1]] = np.arange(len(labels) - 1, -1, -1)
-    return members
 
 
 def renumbered(keys: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._admm import ADMM
 from fusiontorch.splitting._base import Progress, Scheme, State, worst
 from fusiontorch.splitting._continuation import Continuation
+from fusiontorch.splitting._groups import first_members
 from fusiontorch.splitting._irls import IRLS
 from fusiontorch.splitting._nested import penalty_terms, require_scheme
 from fusiontorch.splitting._working_set.ascent import Ascent
@@ -25,7 +26,7 @@ from fusiontorch.splitting._working_set.delegate import Delegate
 from fusiontorch.splitting._working_set.head_start import head_start
 from fusiontorch.splitting._working_set.inner import Advance, InnerSolver
 from fusiontorch.splitting._working_set.newton import Newton
-from fusiontorch.splitting._working_set.partition import Partition, members_of
+from fusiontorch.splitting._working_set.partition import Partition
 
 _FINEST = 1e-13  # of tolerances
 
@@ -168,7 +169,7 @@ def _resume(memory: _Memory, problem: Problem, state: State) -> None:
     if isinstance(problem.fusion, Tangent) or not shares(problem, old, "graph"):
         partition.take_graph(problem)
     if state.theta is not memory.theta:
-        members = members_of(partition.node_of, len(partition.theta))
+        members = first_members(partition.node_of, len(partition.theta))
         partition.theta = partition.by_atom(to_array(state.theta))[members]
 
 
