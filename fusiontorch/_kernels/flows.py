@@ -13,6 +13,7 @@ from fusiontorch._kernels.components import joined, root
 from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.springs import Unroll
 
+_LANES = 4  # stretches of the list that a sweep takes side by side
 _FULL = 1 - 1e-9  # of an edge's squared capacity
 
 
@@ -44,8 +45,13 @@ def sweep(
     """
     heads, tails, weights, flow = network
     width = len(unroll) or points.shape[1]
+    # Edges that follow each other share a node, so each would wait for the last one's result.
+    stride = -(-len(heads) // _LANES)
     for _ in range(count):
-        for e in range(len(heads)):
+        for turn in range(stride * _LANES):
+            e = np.uint64(turn // _LANES + turn % _LANES * stride)
+            if e >= len(heads):
+                continue
             g, h = heads[e], tails[e]
             step, squared = boost / (give[g] + give[h]), 0.0
             for c in range(width):

@@ -15,6 +15,7 @@ from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.pieces import LINEAR, QUADRATIC, START
 
 _EDGE_DAMPING = 1.2  # any multiple above 1 of the Laplacian's diagonal keeps the steps downhill
+_SHRINKAGE = 0.9  # of the nodes
 _RIDGE = 1e-6  # the steps are increments, so it does not move the answer
 
 
@@ -56,7 +57,7 @@ def _pull_on_edges(
             squared = 0.0
             for c in range(width):
                 squared += (theta[g, c] - theta[h, c]) ** 2
-            if squared > reach:
+            if squared > reach or g == h:
                 continue
             t, k = math.sqrt(squared), last
             while k and t <= table[k, START]:
@@ -197,6 +198,41 @@ def _pair_off(
     return joined
 
 
+@vectorised
+def _coast(
+    theta: np.ndarray, before: np.ndarray, last: np.ndarray, force: np.ndarray, run: int
+) -> int:
+    """Add some of the move from `last` to `before`, as long as that still leads downhill.
+
+    Without this, stiffly tied nodes would crawl. Returns the new `run` of such moves.
+    """
+    downhill = 0.0
+    for g in range(len(theta) if run else 0):
+        for c in range(theta.shape[1]):
+            downhill += force[g, c] * (before[g, c] - last[g, c])
+    if downhill <= 0:
+        return 1
+    for g in range(len(theta)):
+        for c in range(theta.shape[1]):
+            theta[g, c] += (run - 1) / (run + 2) * (before[g, c] - last[g, c])
+    return run + 1
+
+
+@compiled
+def _renamed(
+    network: Network, labels: np.ndarray, count: int, contracted_at: int
+) -> tuple[Network, int]:
+    """The edges between the `count` new nodes, and how many nodes there were when repeated edges
+    were last added up. That costs several iterations, so it waits until it would save some.
+    """
+    if count < _SHRINKAGE * contracted_at:
+        return Network(*contracted(network, labels, count)[0]), count
+    for ends in (network.heads, network.tails):
+        for e in range(len(ends)):
+            ends[e] = labels[ends[e]]
+    return network, contracted_at
+
+
 @compiled
 def descend(
     rows: Regression,
@@ -213,10 +249,12 @@ def descend(
     """Iterate until no pair is about to fuse, and the forces on the nodes are within `limits`.
 
     If there are `masses` (nodes, 1), every pair is an edge, with their product for its weight.
-    Nodes nearer than `closest` fuse whatever the forces. `node_of` (n,), `theta` and `beta` are
-    overwritten. Returns each node's group, and the groups' Θ.
+    Nodes nearer than `closest` fuse whatever the forces. `node_of` (n,), `theta`, `beta` and the
+    edges' ends are overwritten. Returns each node's group, and the groups' Θ.
     """
     d, (p, q), groups = rows.z.shape[1], beta.shape, np.arange(len(theta))
+    contracted_at, convex = len(theta), table[:, QUADRATIC].min() >= 0 < table[-1, LINEAR]
+    last, run = theta, 0
     for _ in range(max_iter):
         count = len(theta)
         force, into = np.zeros((count, d * q)), np.arange(count)
@@ -232,7 +270,10 @@ def descend(
             for c in range(d * q):
                 balanced &= abs(force[g, c]) <= limits[g, c]
         joined = _pair_off(theta, pulls, inertia, closest, into)
+        before = theta.copy()
         _step(theta, beta, pulls, blocks, common)
+        if convex:
+            run, last = 0 if joined else _coast(theta, before, last, pulls.force, run), before
         if joined:
             labels, left = number(into), count - joined
             totals = group_sums(labels, inertia.reshape(count, 1), left)
@@ -243,7 +284,7 @@ def descend(
             if len(masses):
                 masses = group_sums(labels, masses, left)
             else:
-                network = Network(*contracted(network, labels, left)[0])
+                network, contracted_at = _renamed(network, labels, left, contracted_at)
             for members in (groups, node_of):
                 for i in range(len(members)):
                     members[i] = labels[members[i]]

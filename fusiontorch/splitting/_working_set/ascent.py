@@ -90,11 +90,11 @@ class Ascent(InnerSolver):
 
     def _take_rows(self, problem: Problem) -> None:
         """The loss is a constant plus ½Σ mass·‖θ − centre‖² over the atoms."""
-        exact = _in_float64(problem)
+        exact, partition = _in_float64(problem), self.partition
         centres, gives = centre_and_give(exact)
         misfit = exact.sample_weight @ exact.loss(exact.predictor(centres), exact.y)
-        self.atom_masses = np.tile(1 / to_array(gives).ravel(), self.partition.parts)
-        atoms = self.partition.by_atom(to_array(centres))
+        self.atom_masses = np.tile(1 / to_array(gives).take(partition.order), partition.parts)
+        atoms = partition.by_atom(to_array(centres))
         self.middle = atoms.mean(0)  # small values keep their digits
         self.atom_moments = self.atom_masses[:, None] * (atoms - self.middle)
         self.pooled = misfit.item() + 0.5 * float(np.vdot(self.atom_moments, atoms - self.middle))

@@ -52,8 +52,8 @@ class Delegate(Newton):
     def _contract(self) -> None:
         """Its units are those that share a node in every part."""
         partition, like = self.partition, self.problem.y
-        nodes = partition.node_of.reshape(partition.parts, -1)
-        self.labels = renumbered(np.unique(nodes, axis=1, return_inverse=True)[1].ravel())
+        nodes = partition.nodes_of_units()
+        self.labels = renumbered(np.unique(nodes, axis=0, return_inverse=True)[1].ravel())
         self.contracted = contracted(self.problem, torch.from_numpy(self.labels))
         theta = partition.by_unit(partition.theta)[
             first_members(self.labels, self.contracted.n_units)

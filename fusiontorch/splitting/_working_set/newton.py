@@ -108,10 +108,9 @@ class Newton(InnerSolver):
 
     def objective(self) -> float:
         partition, profile = self.partition, self.fusion
-        self.descent.tangents = 0
-        self._arrange()
-        total = self.model.evaluate(self.model.with_exact_zeros(), exactly=True)
-        self.arranged_for = None  # the model now holds unrounded kinks
+        model = self._lay_out()
+        total = model.evaluate(model.unknowns.packed(self.beta, self.shift), exactly=True)
+        self.arranged_for = None
         if unlisted := partition.unlisted_weight():
             total += unlisted * profile.cost(2 * profile.reach)
         # A user's profile may start above zero.
@@ -141,8 +140,8 @@ class Newton(InnerSolver):
         self.smooth = problem.loss._is_smooth(problem.y)
         self.degree = problem.graph.degree().max().item()
 
-    def _arrange(self) -> None:
-        """Lay the problem out anew, for other nodes, edges, columns or penalties."""
+    def _lay_out(self) -> Objective:
+        """The objective for the present nodes, edges, columns and penalties."""
         partition, q = self.partition, self.problem.q
         self.flows_are_stale |= partition.list_pairs(self.fusion.reach)
         radius = min(max(_RADIUS_SHARE * self.tol, _RADII[0]), _RADII[1])
@@ -156,14 +155,19 @@ class Newton(InnerSolver):
         if isinstance(self.loss, ClippedLoss):
             self.loss.radius = radius * self.scale.eta
         unknowns = Unknowns(self.data, partition, self.active)
-        self.model = Objective(unknowns, self.loss, self.base, fusion, shift, sparsity)
-        self.model.evaluate(unknowns.packed(self.beta, self.shift))
+        return Objective(unknowns, self.loss, self.base, fusion, shift, sparsity)
+
+    def _arrange(self) -> None:
+        """Go on in a new layout."""
+        self.model = model = self._lay_out()
+        model.evaluate(model.unknowns.packed(self.beta, self.shift))
         # With no flows at all, the first step is a safe one, on parabolas that bound the norms.
-        for term in (shift, sparsity, fusion if self.flows_are_stale and self.started else None):
+        stale = model.fusion if self.flows_are_stale and self.started else None
+        for term in (model.shift, model.sparsity, stale):
             if term is not None:
                 term.align()
-        self.descent.turn_to(self.model)
-        self.arranged_for, self.started, self.flows_are_stale = partition.network, True, False
+        self.descent.turn_to(model)
+        self.arranged_for, self.started, self.flows_are_stale = self.partition.network, True, False
 
     def _export(self) -> None:
         vector = self.model.with_exact_zeros()

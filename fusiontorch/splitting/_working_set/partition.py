@@ -4,10 +4,12 @@ import math
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fusiontorch import graphs
 from fusiontorch._kernels import flows, fused_labels
-from fusiontorch._kernels.components import group_sums
+from fusiontorch._kernels.components import group_sums, number
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._kernels.flows import Network
 from fusiontorch._memory import require_room
@@ -17,6 +19,7 @@ from fusiontorch.splitting._groups import first_members
 from fusiontorch.splitting._working_set.pairs import near_pairs
 
 _MARGIN = 1.5  # pairs are listed out to this multiple of the penalty's reach
+_CACHED_UNITS = 5000  # beyond which it matters where in memory a unit's neighbours lie
 
 
 class Partition:
@@ -26,6 +29,7 @@ class Partition:
     coordinate is then a part, with its own copy of the graph, and the parts' atoms lie end to end.
 
     Attributes:
+        order: the units, in the order of their atoms.
         node_of: each atom's node. Nodes are numbered in order of first appearance.
         theta: each node's value, (nodes, width).
         sizes: the atoms in each node.
@@ -45,6 +49,8 @@ class Partition:
         columns = problem.d * problem.q
         self.width = columns if problem.fusion.grouping == "group" else 1
         self.parts, self.splits = columns // self.width, splits
+        self.order = _neighbours_together(problem.graph)
+        self._place = first_members(self.order, len(self.order))
         self.theta = self.by_atom(theta)
         self.node_of, self.sizes = np.arange(len(self.theta)), np.ones(len(self.theta))
         self.fine: Network | None = None
@@ -63,13 +69,16 @@ class Partition:
 
     def by_atom(self, of_units: np.ndarray) -> np.ndarray:
         """A copy of values (units, d, q) as (atoms, width)."""
-        values = of_units.reshape(len(of_units), self.parts, self.width).swapaxes(0, 1)
-        return np.array(values, np.float64, order="C").reshape(-1, self.width)
+        values = of_units.reshape(len(of_units), self.parts, self.width).take(self.order, axis=0)
+        return np.ascontiguousarray(values.swapaxes(0, 1), np.float64).reshape(-1, self.width)
 
     def by_unit(self, of_nodes: np.ndarray) -> np.ndarray:
         """Values (nodes, width) as (units, d·q)."""
-        values = of_nodes.take(self.node_of, axis=0).reshape(self.parts, -1, self.width)
-        return values.swapaxes(0, 1).reshape(-1, self.parts * self.width)
+        return of_nodes.take(self.nodes_of_units(), axis=0).reshape(len(self.order), -1)
+
+    def nodes_of_units(self) -> np.ndarray:
+        """Each unit's node in each part, (units, parts)."""
+        return self.node_of.reshape(self.parts, -1).T.take(self._place, axis=0)
 
     @property
     def n_edges(self) -> int:
@@ -93,10 +102,13 @@ class Partition:
             return
         require_room(self.parts * graph.n_edges, edge_bytes(self.width), problem.y.device)
         starts = graph.n * np.arange(self.parts, dtype=np.uint32)[:, None]
-        heads, tails = ((starts + end.astype(np.uint32)).ravel() for end in graph.edges.numpy().T)
+        ends = self._place.astype(np.uint32).take(graph.edges.numpy().T)
+        by_head = _stable_order(np.minimum(*ends))
+        heads, tails = ((starts + end.take(by_head)).ravel() for end in ends)
         weights = graph.weights.double().expand(self.parts, -1)
         weights = weights * fusion.slopes.T if isinstance(fusion, Tangent) else weights
-        atoms = Network(heads, tails, to_array(weights).ravel(), np.zeros((len(heads), self.width)))
+        listed = to_array(weights).take(by_head, axis=1).ravel()
+        atoms = Network(heads, tails, listed, np.zeros((len(heads), self.width)))
         if self.fine is not None and len(self.fine.heads) == len(heads):
             lengths = np.linalg.norm(self.fine.flow, axis=1)
             share = atoms.weights / np.maximum(np.maximum(lengths, atoms.weights), 1e-300)
@@ -189,6 +201,20 @@ class Partition:
         )
 
 
+def _neighbours_together(graph: graphs.Graph) -> np.ndarray:
+    """An order of the units in which the passes over the edges stay within the cache."""
+    if graph.n < _CACHED_UNITS or isinstance(graph, graphs.Complete):
+        return np.arange(graph.n)
+    joined = sparse.coo_array((np.ones(graph.n_edges, bool), graph.edges.numpy().T), (graph.n,) * 2)
+    return reverse_cuthill_mckee(joined.tocsr()).astype(np.int64)
+
+
+def _stable_order(keys: np.ndarray) -> np.ndarray:
+    """A stable argsort of uint32 keys. NumPy sorts values ten times as fast as it sorts indices."""
+    tagged = (keys.astype(np.uint64) << 32) | np.arange(len(keys), dtype=np.uint64)
+    return np.sort(tagged).astype(np.uint32)
+
+
 def edge_bytes(width: int) -> int:
     """The most memory that an edge takes, while nodes merge."""
     return 128 + 24 * width
@@ -196,5 +222,8 @@ def edge_bytes(width: int) -> int:
 
 def renumbered(keys: np.ndarray) -> np.ndarray:
     """Labels for the distinct keys, in order of first appearance."""
-    _, firsts, labels = np.unique(keys, return_index=True, return_inverse=True)
-    return firsts.argsort().argsort()[labels]
+    count = int(keys.max()) + 1
+    if keys.min() < 0 or count > len(keys):
+        distinct, keys = np.unique(keys, return_inverse=True)
+        count = len(distinct)
+    return number(first_members(keys, count).take(keys))

@@ -26,7 +26,7 @@ from fusiontorch.splitting._working_set.delegate import Delegate
 from fusiontorch.splitting._working_set.head_start import head_start
 from fusiontorch.splitting._working_set.inner import Advance, InnerSolver
 from fusiontorch.splitting._working_set.newton import Newton
-from fusiontorch.splitting._working_set.partition import Partition
+from fusiontorch.splitting._working_set.partition import Partition, renumbered
 
 _FINEST = 1e-13  # of tolerances
 
@@ -141,10 +141,12 @@ class WorkingSet(Scheme):
             other, memory = state.memory
             return other._conclude(problem, state.replace(memory=memory))
         solver: InnerSolver = state.memory.solver
-        labels = solver.partition.node_of
-        if solver.partition.parts > 1:
-            labels = problem.graph._fused(solver.partition.by_unit(solver.partition.theta), 0.0)
-        return torch.from_numpy(labels.copy()), solver.objective()
+        partition = solver.partition
+        if partition.parts > 1:
+            labels = problem.graph._fused(partition.by_unit(partition.theta), 0.0)
+        else:
+            labels = renumbered(partition.nodes_of_units()[:, 0])
+        return torch.from_numpy(labels), solver.objective()
 
     def _stand_in(self, problem: Problem) -> Scheme | None:
         """The scheme that runs instead, where the forces cannot be read off the point."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fusiontorch._kernels import majorise
+from fusiontorch._kernels.flows import Network
 from fusiontorch._kernels.pieces import START
 from fusiontorch._problem import Problem
 from fusiontorch.splitting._base import Scale, affordable
@@ -29,7 +30,8 @@ def sketch(model: Objective, scale: Scale, limits: np.ndarray) -> tuple[np.ndarr
     unknowns, fusion, vector = model.unknowns, model.fusion, model.vector.copy()
     theta, beta = vector[unknowns.theta].reshape(-1, fusion.width), vector[unknowns.beta]
     node_of = unknowns.slots[:, 0, 0].astype(np.int64) // fusion.width
-    network = fusion.network._replace(flow=np.empty((len(fusion.slopes), 0)))
+    heads, tails, weights, _ = fusion.network
+    network = Network(heads.copy(), tails.copy(), weights, np.empty((len(weights), 0)))
     terms = unknowns.slots.shape[1] + len(unknowns.active)
     # The nodes move so far that a list of the near pairs would soon be out of date.
     link, sizes = unknowns.partition.link, unknowns.partition.sizes[:, None]
