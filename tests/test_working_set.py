@@ -107,12 +107,25 @@ def test_another_scheme_can_solve_the_contracted_problems(seed):
 @pytest.mark.parametrize(("q", "grouping"), [(1, "group"), (2, "group"), (2, "component")])
 def test_the_ascent_for_large_clustering_matches_cvxpy(q, grouping, monkeypatch, rng):
     monkeypatch.setattr("fusiontorch.splitting._working_set.ascent._MANY_UNITS", 1)
+    monkeypatch.setattr("fusiontorch.splitting._working_set.partition._CACHED_UNITS", 1)
     sites, units = rng.uniform(size=(150, 2)), np.arange(200) % 150
     y = 3.0 * (sites[units, :q] > 0.5) + rng.normal(size=(200, q))
     options = {"graph": graphs.knn(sites, 5), "sample_weight": rng.uniform(0.5, 2, 200)}
     problem = ft.Problem(y, fusion=penalties.L1(1.0, grouping), units=units, **options)
     for solution in ft.Solver().path(problem, [0.0, 0.3, 1.5]):
         assert_optimal(at(problem, solution.lam), solution)
+
+
+@pytest.mark.parametrize("seed", range(400, 424))
+@pytest.mark.grid
+def test_reordering_the_units_for_the_cache_changes_nothing(seed, monkeypatch):
+    problem = random_problem(seed)
+    solver = ft.Solver(WorkingSet(ADMM() if seed % 6 == 5 else None))
+    plain = solver.solve(problem)
+    monkeypatch.setattr("fusiontorch.splitting._working_set.partition._CACHED_UNITS", 1)
+    reordered = solver.solve(problem)
+    assert_optimal(problem, reordered)
+    assert reordered.labels.tolist() == plain.labels.tolist()
 
 
 @pytest.mark.parametrize("q", [1, 2])
