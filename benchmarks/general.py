@@ -29,15 +29,11 @@ CUT_PURSUIT = """
 import sys, time, numpy as np
 from pycut_pursuit.cp_d1_ql1b import cp_d1_ql1b
 y, first, others, lam = np.load(sys.argv[1]).values()
-times = []
-for _ in range(3):
-    start = time.perf_counter()
-    labels, levels = cp_d1_ql1b(
-        y, np.ones(1), first, others, edge_weights=lam, cp_dif_tol=1e-5, verbose=0,
-        max_num_threads=1,
-    )[:2]
-    times.append(time.perf_counter() - start)
-np.savez(sys.argv[1], np.median(times), levels.ravel()[labels])
+start = time.perf_counter()
+labels, levels = cp_d1_ql1b(
+    y, np.ones(1), first, others, edge_weights=lam, cp_dif_tol=1e-5, verbose=0, max_num_threads=1
+)[:2]
+np.savez(sys.argv[1], time.perf_counter() - start, levels.ravel()[labels])
 """
 
 
@@ -94,15 +90,19 @@ def cut_pursuit_row(n: int, lam: float, python: str | None) -> list[str]:
     """Our objective may exceed theirs by 1e-6 at most."""
     problem = cells(n, lam)
     objective = ft.Solver().solve(problem).objective
-    (ours,) = median_seconds(lambda: ft.Solver().solve(problem), repeats=3)
     if python is None:
+        (ours,) = median_seconds(lambda: ft.Solver().solve(problem), repeats=3)
         return [f"{n:,}", f"{lam:g}", f"{ours:.2f} s", "not given", "", ""]
     heads, tails = problem.graph.edges.numpy().T
-    star = (values.astype(np.uint32) for values in (heads.searchsorted(np.arange(n + 1)), tails))
+    star = [values.astype(np.uint32) for values in (heads.searchsorted(np.arange(n + 1)), tails)]
+    times = []
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(file := Path(folder) / "map.npz", problem.y.numpy()[:, 0], *star, [lam])
-        subprocess.run([python, "-c", CUT_PURSUIT, file], check=True)
-        theirs, theta = np.load(file).values()
+        for _ in range(5):  # they take turns, so that a busy machine slows them alike
+            np.savez(file := Path(folder) / "map.npz", problem.y.numpy()[:, 0], *star, [lam])
+            subprocess.run([python, "-c", CUT_PURSUIT, file], check=True)
+            taken, theta = np.load(file).values()
+            times.append([seconds(lambda: ft.Solver().solve(problem)), taken])
+    ours, theirs = np.median(times, axis=0)
     excess = objective / problem(torch.from_numpy(theta)).item() - 1
     ratio = f"{theirs / ours:.1f}×, {verdict(ours <= theirs)}"
     gap = f"{excess:+.0e}, {verdict(excess <= 1e-6)}"
