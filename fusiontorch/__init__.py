@@ -6,6 +6,8 @@ Names load on first use, so that ``fusiontorch --help`` does not wait for torch.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from fusiontorch._state import old_modules as _old_modules
+
 if TYPE_CHECKING:
     from fusiontorch import (
         datasets,
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
         splitting,
         testing,
     )
-    from fusiontorch._errors import ProblemTooLargeError, UnsupportedProblemError
     from fusiontorch._estimators import (
         HSA,
         FusionClustering,
@@ -28,14 +29,17 @@ if TYPE_CHECKING:
         candidate_pool,
     )
     from fusiontorch._outliers import LoCO
-    from fusiontorch._path import Path
-    from fusiontorch._problem import Problem
-    from fusiontorch._solution import Check, Solution
-    from fusiontorch._solver import Solver
+    from fusiontorch._solve.path import Path
+    from fusiontorch._solve.problem import Problem
+    from fusiontorch._solve.solution import Check, Solution
+    from fusiontorch._solve.solver import Solver
     from fusiontorch._storage import load, save
-    from fusiontorch._warnings import ConvergenceWarning
+    from fusiontorch._support.errors import ProblemTooLargeError, UnsupportedProblemError
+    from fusiontorch._support.warnings import ConvergenceWarning
 
 __version__ = "0.1.0"
+
+_old_modules.install()
 
 __all__ = [
     "HSA",
@@ -67,20 +71,20 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Check": "_solution",
-    "ConvergenceWarning": "_warnings",
+    "Check": "_solve.solution",
+    "ConvergenceWarning": "_support.warnings",
     "FusionClustering": "_estimators",
     "HSA": "_estimators",
     "LoCO": "_outliers",
     "OutlierShiftRegressor": "_estimators",
-    "Path": "_path",
-    "Problem": "_problem",
-    "ProblemTooLargeError": "_errors",
-    "Solution": "_solution",
-    "Solver": "_solver",
+    "Path": "_solve.path",
+    "Problem": "_solve.problem",
+    "ProblemTooLargeError": "_support.errors",
+    "Solution": "_solve.solution",
+    "Solver": "_solve.solver",
     "StructuralHSA": "_estimators",
     "SubgroupRegressor": "_estimators",
-    "UnsupportedProblemError": "_errors",
+    "UnsupportedProblemError": "_support.errors",
     "candidate_pool": "_estimators",
     "load": "_storage",
     "save": "_storage",

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmetrics import functional
 from torchmetrics.functional import clustering
 
-from fusiontorch._checks import as_matrix, as_tensor
+from fusiontorch._support.checks import as_matrix, as_tensor
 
 __all__ = [
     "adjusted_rand_index",

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from fusiontorch import graphs, losses, penalties
-from fusiontorch._problem import Problem
-from fusiontorch._solver import Solver
+from fusiontorch._solve.problem import Problem
+from fusiontorch._solve.solver import Solver
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import ADMM, Scheme
 

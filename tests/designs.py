@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiontorch import Problem, graphs, losses, penalties
-from fusiontorch._selection.table import Rows, Table
+from fusiontorch._data.rows import Rows
+from fusiontorch._data.table import Table
 
 CONVEX_LOSSES = [
     losses.Squared(),
@@ -63,7 +64,7 @@ def table_of(y, x=None, z=None, weight=None):
     n = len(y)
     x, z = np.empty((n, 0)) if x is None else x, np.ones((n, 1)) if z is None else z
     rows = Rows.of(y.reshape(n, -1), x, z)
-    return Table.of(rows if weight is None else rows._replace(weight=1.0 * weight))
+    return Table.of(rows if weight is None else rows.but(weight=1.0 * weight))
 
 
 def random_graph(n, density=0.3, seed=0):

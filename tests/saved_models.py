@@ -1,13 +1,20 @@
 """One small model of each kind that a file can hold, and all that a user can ask of it.
 
-Run this once for each new format, to add its files to the fixtures. Never write an old one again.
+    python tests/saved_models.py files           # once for each new format
+    python tests/saved_models.py pickles NAME    # once for each release, with its package
+
+Each adds a folder to the fixtures. Never write an old one again.
 """
 
+import gzip
 import json
+import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.datasets import make_moons
 from sklearn.ensemble import RandomForestClassifier
 
 import fusiontorch as ft
@@ -51,6 +58,48 @@ def cases(data):
     }
 
 
+def later_cases(data):
+    """Those that format 2 added."""
+    X, hours = data[["x"]], (2 + data["s"].abs()).rename("hours")
+    counts = {"X": X, "y": data["count"].where(data["y"] > 3, 0), "exposure": hours}
+    return {
+        "rates": (ft.HSA("negative_binomial"), counts),
+        "trials": (ft.HSA("binomial"), {"X": X, "y": data["count"], "trials": 40}),
+        "limits": (
+            ft.SubgroupRegressor(limits=(None, 6.5), varying="all", intercept="common"),
+            {"X": X, "y": data["y"].clip(upper=6.5), "offset": data["s"]},
+        ),
+    }
+
+
+def varied_cases(n=160):
+    """Fits that between them use every feature of the first release's mixtures."""
+    rng, group = np.random.default_rng(0), np.arange(n) % 2
+    x, noise = rng.normal(size=(n, 2)) + np.outer(group, [1.5, 0]), rng.normal(size=(n, 2))
+    level, sign = 8 * group + x[:, 1], 2 * group - 1
+    ring = ft.datasets.two_regimes(n, family="gamma", boundary="circle", random_state=0)
+    coins = ft.datasets.two_regimes(n, family="logistic", random_state=0)
+    crossed = np.c_[noise[:, 0], sign * noise[:, 0] + noise[:, 1] / 5] + 8 * group[:, None]
+    published = {"criterion": "mbic", "refine": False}
+    regressions = {
+        "skewed": ({}, np.exp(noise[:, 0]) * (1 + 2 * group) + 3 * level),
+        "fanning": ({}, level + np.exp(x[:, 1] / 1.5) * noise[:, 0] / 2),
+        "gated slopes": ({"varying": [1]}, sign * level + noise[:, 0] * (0.2 + group)),
+        "correlated": ({}, level[:, None] + noise @ [[1, 1], [0, 0.3]]),
+        "quantile": ({"loss": ft.losses.Quantile(0.8)}, level + noise[:, 0]),
+        "published": (published, level + noise[:, 0] / 2),
+        "selected": ({"select_features": True}, level + noise[:, 0]),
+    }
+    return {
+        **{k: (ft.SubgroupRegressor(**o), {"X": x, "y": y}) for k, (o, y) in regressions.items()},
+        "own covariances": (ft.FusionClustering(), {"X": crossed}),
+        "moons": (ft.FusionClustering(), {"X": make_moons(n, noise=0.05, random_state=0)[0]}),
+        "ring": (ft.HSA("gamma"), dict(zip(("X", "y", "structure"), ring, strict=False))),
+        "coins": (ft.HSA("logistic"), dict(zip(("X", "y", "structure"), coins, strict=False))),
+        "planes": (ft.HSA(), {"X": x, "y": sign * level + noise[:, 0]}),
+    }
+
+
 def answers(model, arguments):
     """Its numeric attributes and predictions, by name."""
     found = {
@@ -73,11 +122,30 @@ def answers(model, arguments):
     return {name: np.asarray(value) for name, value in found.items()}
 
 
-if __name__ == "__main__":
+def write_files():
     (folder := FIXTURES / f"format_{FORMAT}").mkdir()
     table().to_csv(folder / "table.csv")
     expected = {}
-    for name, (model, arguments) in cases(table()).items():
+    for name, (model, arguments) in (cases(table()) | later_cases(table())).items():
         ft.save(model.fit(**arguments), folder / f"{name}.safetensors")
         expected[name] = {key: value.tolist() for key, value in answers(model, arguments).items()}
     (folder / "expected.json").write_text(json.dumps(expected))
+
+
+def write_pickles(release):
+    (folder := FIXTURES / f"pickles_{release}").mkdir()
+    for name, (model, arguments) in (cases(table()) | varied_cases()).items():
+        model.fit(**arguments)
+        summary = str(model.summary()) if hasattr(model, "summary") else None
+        saved = model, arguments, answers(model, arguments), summary
+        file = folder / f"{name.replace(' ', '_')}.pickle.gz"
+        file.write_bytes(gzip.compress(pickle.dumps(saved), mtime=0))
+    problem = ft.Problem([0.0, 0.1, 5.0], loss=ft.losses.Huber(), graph=ft.graphs.Complete(3))
+    solver = ft.Solver(ft.splitting.LLA())
+    (folder / "solve.pickle").write_bytes(
+        pickle.dumps((problem, solver, solver.path(problem, [1.0])))
+    )
+
+
+if __name__ == "__main__":
+    write_files() if sys.argv[1] == "files" else write_pickles(sys.argv[2])

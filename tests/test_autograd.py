@@ -6,6 +6,7 @@ from torch.autograd import gradcheck
 
 import fusiontorch as ft
 from fusiontorch import graphs, penalties
+from fusiontorch._support.operator import replaced
 
 OWN = [penalty_from(PROFILES[name])(0.7) for name in ("root", "exponential")]
 
@@ -15,7 +16,7 @@ def tracked(values):
 
 
 def with_lam(penalty, lam):
-    twin = ft._operator.replaced(penalty)
+    twin = replaced(penalty)
     twin.lam = lam
     return twin
 

@@ -89,6 +89,7 @@ def test_columns_that_cannot_serve_are_left_out_with_a_note(table):
     [
         ("--varying dose --groups 2", "SubgroupRegressor", {"varying": ["dose"], "n_groups": 2}),
         ("--loss L1 --penalty scad", "SubgroupRegressor", {"loss": "l1", "penalty": "scad"}),
+        ("--varying dose --intercept common", "SubgroupRegressor", {"intercept": "common"}),
         ("--structure age --seed 3", "HSA", {"family": "gaussian", "random_state": 3}),
         ("--candidates age,income --varying all", "StructuralHSA", {"varying": ["dose", "smoker"]}),
     ],
@@ -98,6 +99,51 @@ def test_options_reach_the_estimator_and_predict_follows(options, estimator, arg
     model = ft.load("results/model.safetensors")
     assert arguments.items() <= model.get_params().items()
     assert record("predict results table.csv")["results"]["group"] == model.labels_.tolist()
+
+
+@pytest.mark.parametrize(
+    ("response", "role", "column", "estimator"),
+    [
+        ("events", "exposure", "age", ft.HSA("poisson", varying=None)),
+        ("events", "trials", "age", ft.HSA("logistic", varying=None)),
+        ("outcome", "offset", "age", ft.SubgroupRegressor()),
+        ("outcome", "censored", "late", ft.SubgroupRegressor()),
+    ],
+)
+@pytest.mark.grid
+def test_what_qualifies_a_response_reaches_fit_and_predict(
+    table, rng, response, role, column, estimator
+):
+    table["events"], table["late"] = rng.binomial(table["age"], 0.3), table.index % 4 == 0
+    table.to_csv("table.csv", index=False)
+    found = record(
+        f"fit table.csv --response {response} --covariates dose --{role} {column} --out to"
+    )
+    model = estimator.fit(table[["dose"]], table[response], **{role: table[column]})
+    assert found["coef"]["dose"] == pytest.approx(model.coef_[0])
+
+    sizes = {} if role == "censored" else {role: table[column]}
+    table.rename(columns={column: "other"}).to_csv("new.csv", index=False)
+    for command in ("predict to table.csv", f"predict to new.csv --{role} other"):
+        results = record(command)["results"]
+        assert results["group"] == model.labels_.tolist()
+        assert results[f"predicted_{response}"] == pytest.approx(
+            model.predict(table[["dose"]], **sizes)
+        )
+    assert not sizes or f"needs --{role}" in run("predict to new.csv", 1).stderr
+
+
+def test_limits_are_found_given_or_turned_off(table):
+    table.assign(outcome=table["outcome"].clip(upper=6)).to_csv("table.csv", index=False)
+    found, given, off = (record(f"{FIT} --limits {text}") for text in ("auto", "none,6", "none"))
+    assert "pass --limits none" in found["notes"][0]
+    assert found["coef"] == given["coef"] != off["coef"]
+    run(f"{FIT} --limits 6", 2)
+
+
+def test_a_columns_name_is_never_reworded(table):
+    table.assign(n_groups=2 * table["dose"]).to_csv("table.csv", index=False)
+    assert "column 'n_groups' cannot be determined" in run(f"{FIT},n_groups", 1).stderr
 
 
 def test_several_responses():
@@ -199,6 +245,9 @@ def test_outliers(table, options):
         (f"{FIT},outcome", "both --covariates and --response"),
         (f"{FIT} --groups 50", "--groups must be at most"),
         (f"{FIT} --family poisson", "[Pp]oisson"),
+        (f"{FIT} --limits 0,1", r"--limits put the floor at 0, but line \d+ has"),
+        (f"{FIT} --intercept common", "List columns in --varying"),
+        (f"{FIT} --trials age", r"response must be from 0 to --trials, but line \d+"),
         (f"{FIT} --family gamma --loss l1", "--loss"),
         (f"{FIT} --device abacus", "abacus"),
         (f"{FIT} --out table.csv/results", "must name a folder"),

@@ -118,7 +118,7 @@ def test_cuda_tensors_choose_triton_or_else_the_reference(monkeypatch):
         device, dtype = torch.device("cuda"), torch.float32
 
     pytest.importorskip("triton")
-    assert dispatch.backend_for(OnCuda).__name__ == "fusiontorch._kernels.cuda"
+    assert dispatch.backend_for(OnCuda).__name__ == "fusiontorch._kernels.sweep_triton"
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     monkeypatch.setattr(dispatch, "_triton_kernels", dispatch._triton_kernels.__wrapped__)
     assert dispatch.backend_for(OnCuda) is reference

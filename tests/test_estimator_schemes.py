@@ -6,10 +6,10 @@ import torch
 from designs import grouped, name_of, random_graph, same_partition
 
 from fusiontorch import Problem, Solver, graphs, losses, penalties
-from fusiontorch._selection.shifts import settle, witten_lam
-from fusiontorch._selection.table import Rows
-from fusiontorch._selection.two_penalties import corner
-from fusiontorch._selection.vector.starts import ridge_fusion
+from fusiontorch._data.rows import Rows
+from fusiontorch._fitting.shifts import settle, witten_lam
+from fusiontorch._proposals.published.two_penalties import corner
+from fusiontorch._proposals.starts import ridge_fusion
 from fusiontorch.splitting import ADMM, Agglomeration
 from fusiontorch.splitting._merging import Merging
 
@@ -101,7 +101,7 @@ def test_ridge_fusion_matches_the_normal_equations():
 def test_k_means_with_shifts_settles_on_the_problems_minimum():
     y, x, _, truth = grouped(30, q=2, gap=10)
     y[:2] += 3
-    rows = Rows.of_points(y)._replace(x=x)
+    rows = Rows.of_points(y).but(x=x)
     first = np.outer([-10, 0, 10], [1, 1])
     labels, centres, beta, shifts = settle(rows, first, np.zeros((2, 2)), 0 * y, 1.5)
     problem = Problem(

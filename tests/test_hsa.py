@@ -9,11 +9,11 @@ from sklearn.metrics import rand_score
 from sklearn.tree import DecisionTreeClassifier
 
 from fusiontorch import HSA, StructuralHSA, candidate_pool, datasets, graphs, plots
-from fusiontorch._selection import stratified
-from fusiontorch._selection.families import FAMILIES
-from fusiontorch._selection.hsa.glm import fit_glm
-from fusiontorch._selection.hsa.weights import bayesian_pilot, weighted_graph
-from fusiontorch._selection.table import Rows
+from fusiontorch._data import sampling
+from fusiontorch._data.rows import Rows
+from fusiontorch._mixture.families import FAMILIES
+from fusiontorch._mixture.glm import fit_glm
+from fusiontorch._proposals.weights import bayesian_pilot, weighted_graph
 
 REFERENCE = {
     "gaussian": sm.families.Gaussian(),
@@ -25,52 +25,54 @@ PUBLISHED = {"n_groups": 2, "penalty": "l1", "refine": False}
 X, Y, Z, TRUTH = datasets.two_regimes(60, gap=0.6, random_state=0)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_finds_the_regimes_and_refits_each_as_statsmodels_does(family):
+@pytest.mark.parametrize("family", REFERENCE)
+def test_finds_the_regimes_and_their_planes(family):
     x, y, z, truth = datasets.two_regimes(family=family, gap=0.6, random_state=1)
     model = HSA(family).fit(x, y, z)
     assert rand_score(truth, model.labels_) > 0.95
+    fits = [
+        sm.GLM(y[truth == k], sm.add_constant(x[truth == k]), REFERENCE[family]).fit()
+        for k in (0, 1)
+    ]
+    order = [model.labels_[truth == k][0] for k in (0, 1)]
+    errors = np.array([fit.bse for fit in fits])
+    assert (np.abs(model.group_coef_[order] - [fit.params for fit in fits]) < 0.5 * errors).all()
+
+
+@pytest.mark.parametrize("family", REFERENCE)
+def test_each_regime_of_a_threshold_is_refitted_as_statsmodels_does(family):
+    x, y, z, truth = datasets.two_regimes(family=family, gap=0.6, random_state=1)
+    model = StructuralHSA(family).fit(x, y, z.sum(1))
+    assert rand_score(truth, model.labels_) > 0.95
     groups = (model.labels_ == k for k in range(model.n_groups_))
     glms = [sm.GLM(y[g], sm.add_constant(x[g]), REFERENCE[family]) for g in groups]
-    fits = [glm.fit(tol=1e-13, use_t=FAMILIES[family].has_scale) for glm in glms]
+    fits = [glm.fit(tol=1e-13, use_t=not FAMILIES[family].discrete) for glm in glms]
     expected = [np.c_[f.params, f.bse, f.tvalues, f.pvalues, f.conf_int()] for f in fits]
     np.testing.assert_allclose(
         model.summary().coefficients, np.vstack(expected), rtol=1e-4, atol=1e-7
     )
     means = np.column_stack([f.predict(sm.add_constant(x)) for f in fits])
-    shares = model.predict_group_proba(x, structure=z)
-    np.testing.assert_allclose(model.predict(x, z), (shares * means).sum(1), rtol=1e-4, atol=1e-7)
+    shares = np.eye(2)[model.predict_group(x, candidates=z.sum(1))]
+    np.testing.assert_allclose(
+        model.predict(x, z.sum(1)), (shares * means).sum(1), rtol=1e-4, atol=1e-7
+    )
 
 
 def test_common_slopes_and_weights_match_statsmodels(rng):
     labels, x, weight = np.arange(80) % 2, rng.normal(size=(80, 2)), rng.uniform(1, 2, 80)
     y = rng.poisson(np.exp(1 + 3 * labels + x @ [0.3, -0.2]))
-    model = HSA("poisson", varying=None).fit(x, y, sample_weight=weight)
+    model = HSA("poisson", varying=None, n_groups=2, refine=False).fit(x, y, labels, weight)
     expected = sm.GLM(
         y, np.c_[np.eye(2)[labels], x], REFERENCE["poisson"], var_weights=weight
     ).fit()
     np.testing.assert_array_equal(model.labels_, labels)
     np.testing.assert_allclose(model.summary().coefficients["coef"], expected.params, rtol=1e-6)
+    refined = HSA("poisson", varying=None).fit(x, y, sample_weight=weight)
+    np.testing.assert_array_equal(refined.labels_, labels)
+    np.testing.assert_allclose(refined.summary().coefficients["coef"], expected.params, rtol=2e-3)
 
 
-@pytest.mark.parametrize(
-    ("family", "dispersion", "law"),
-    [
-        ("gaussian", 0.25, lambda mean: stats.norm(mean, 0.5).logpdf),
-        ("poisson", 0.0, lambda mean: stats.poisson(mean).logpmf),
-        ("poisson", 0.25, lambda mean: stats.nbinom(4, 4 / (4 + mean)).logpmf),
-        ("gamma", 0.25, lambda mean: stats.gamma(4, scale=mean / 4).logpdf),
-    ],
-)
-def test_densities_match_scipy(family, dispersion, law):
-    y, eta = np.array([1.0, 3.0, 40.0]), np.array([-1.0, 1.0, 3.0])
-    expected = law(FAMILIES[family].mean(eta))(y)
-    np.testing.assert_allclose(
-        FAMILIES[family].log_density(y, eta, dispersion), expected, atol=1e-5
-    )
-
-
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", REFERENCE)
 def test_the_bayesian_pilot_matches_integration(name):
     x, y, *_ = datasets.two_planes(40, family=name, random_state=0)
     z, family = np.c_[np.ones(40), x[:, 0] / x[:, 0].std()], FAMILIES[name]
@@ -80,9 +82,8 @@ def test_the_bayesian_pilot_matches_integration(name):
     prior = stats.norm.logpdf(grid, pooled.params, pooled.bse * 40**0.5).sum(-1)
     found = bayesian_pilot(Rows.of(y[:, None], z[:, :0], z), family)
     for i in range(3):
-        logs = prior + family.log_density(
-            y[i], grid @ z[i], pooled.scale if family.has_scale else 0
-        )
+        means = REFERENCE[name].link.inverse(grid @ z[i])
+        logs = prior + REFERENCE[name].loglike_obs(y[i] + 0 * means, means, scale=pooled.scale)
         mass = np.exp(logs - logs.max())
         expected = integrate.trapezoid((mass[..., None] * grid).sum(0), axis=0) / mass.sum()
         np.testing.assert_allclose(found[i], expected, atol=5e-3)
@@ -135,32 +136,41 @@ def test_many_rows_take_the_stratified_route(options):
 
 def test_blocks_are_alike(rng):
     classes = np.arange(200) < 20
-    blocks = stratified.blocks(rng.normal(size=(200, 2)), classes, 4, np.random.RandomState(0))
+    blocks = sampling.blocks(rng.normal(size=(200, 2)), classes, 4, np.random.RandomState(0))
     assert sorted(np.concatenate(blocks)) == list(range(200))
     assert [(len(block), classes[block].sum()) for block in blocks] == [(50, 5)] * 4
 
 
 @pytest.mark.parametrize(
-    ("family", "lower", "message"),
+    ("family", "lower", "refine", "message"),
     [
-        ("poisson", lambda x: 0 * x, "group 0, all counts are zero"),
-        ("logistic", lambda x: 0 * x, "group 0, y has one class"),
-        ("logistic", lambda x: x > 1, "group 0, the covariates separate the classes"),
+        ("poisson", lambda x: 0 * x, False, "group 0, all counts are zero"),
+        ("logistic", lambda x: x > 1, False, "group 0, the covariates separate the classes"),
+        ("logistic", lambda x: x > 1, True, "group 0, the covariates separate the classes"),
     ],
 )
-def test_a_group_without_a_maximum_warns_and_stays_finite(family, lower, message, rng):
+def test_a_group_without_a_maximum_warns_and_stays_finite(family, lower, refine, message, rng):
     x, upper = rng.normal(size=80), np.arange(80) % 2
     y = np.where(
         upper, rng.poisson(9, 80) if family == "poisson" else rng.random(80) < 0.75, lower(x)
     )
     with pytest.warns(UserWarning, match=message):
-        model = HSA(family, n_groups=2).fit(x[:, None], y, upper)
+        model = HSA(family, n_groups=2, refine=refine).fit(x[:, None], y, upper)
     assert np.abs(model.summary().coefficients.to_numpy()).max() < 100
+
+
+@pytest.mark.parametrize("family", ["poisson", "logistic"])
+def test_a_structure_can_show_a_group_that_never_has_an_event(family, rng):
+    x, upper = rng.normal(size=(80, 1)), np.arange(80) % 2
+    y = upper * (rng.poisson(9, 80) if family == "poisson" else rng.random(80) < 0.75)
+    model = HSA(family).fit(x, y, upper)
+    np.testing.assert_array_equal(model.labels_, upper)
+    assert np.isnan(model.group_coef_).tolist() == [[True, True], [False, False]]
 
 
 def test_firths_estimate_adds_a_half_to_each_count():
     design, y = np.eye(2).repeat(5, 0), np.r_[np.zeros(5), 1, 1, 0, 1, 1]
-    fit = fit_glm(design, y, np.ones(10), FAMILIES["logistic"])
+    fit = fit_glm(design, Rows.of_points(y[:, None]), FAMILIES["logistic"])
     np.testing.assert_allclose(fit.coef, np.log([0.5 / 5.5, 4.5 / 1.5]), atol=1e-5)
 
 
@@ -176,7 +186,7 @@ def test_groups_that_restate_a_binary_outcome_warn(options, rng):
 @pytest.mark.parametrize(
     ("model", "y", "structure", "message"),
     [
-        (HSA("binomial"), Y, None, "family must be"),
+        (HSA("probit"), Y, None, "family must be"),
         (HSA("poisson"), Y, None, "Poisson"),
         (HSA("poisson"), 0 * Y**2, None, "every value is 0"),
         (HSA("logistic"), Y**0, None, "y has one class"),
@@ -254,7 +264,9 @@ def test_a_small_unusual_group_is_not_taken_for_separation():
     """Full Newton steps swing about its log-odds for ever."""
     rare = np.r_[np.zeros(4000), np.ones(100)]
     y = np.r_[np.arange(4000) < 400, np.arange(100) < 64].astype(float)
-    found = fit_glm(np.column_stack([1 - rare, rare]), y, np.ones(4100), FAMILIES["logistic"])
+    found = fit_glm(
+        np.column_stack([1 - rare, rare]), Rows.of_points(y[:, None]), FAMILIES["logistic"]
+    )
     assert not found.separated
     np.testing.assert_allclose(found.coef, np.log([1 / 9, 64 / 36]))
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import fusiontorch as ft
 from fusiontorch import _kernels, losses, penalties
-from fusiontorch._kernels import cyclic, line, reference
+from fusiontorch._kernels import cyclic, reference, sorted_fusion
 from fusiontorch.splitting._admm_steps import steps_for, torch_steps
 
 PENALTIES = [
@@ -102,7 +102,9 @@ def test_compiled_admm_matches_torch_admm(loss, density, grouping, rng):
 def test_pair_sum_matches_all_pairs_despite_ties_and_outliers(penalty, rng):
     values = np.r_[rng.normal(size=200).round(2), -1e9, 1e7]
     expected = formulas.profile(penalty, pdist(values[:, None])).sum()
-    assert line.pair_sum(values, penalty._table().numpy()) == pytest.approx(expected, rel=1e-12)
+    assert sorted_fusion.pair_sum(values, penalty._table().numpy()) == pytest.approx(
+        expected, rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("k", [1, 3])

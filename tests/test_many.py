@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info
 
 import fusiontorch as ft
 from fusiontorch import graphs, losses, penalties
-from fusiontorch._threads import limited_threads
+from fusiontorch._support.threads import limited_threads
 from fusiontorch.splitting import ADMM, Contraction, Sorted
 
 
@@ -65,7 +65,7 @@ def test_a_local_dask_cluster_gives_the_serial_result():
     cluster = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1"}
     with Client(**cluster, dashboard_address=None) as client, joblib.parallel_config("dask"):
         spread = work(-1)
-        assert all(client.run(lambda: "fusiontorch._solver" in sys.modules).values())
+        assert all(client.run(lambda: "fusiontorch._solve.solver" in sys.modules).values())
     torch.testing.assert_close(spread[0], serial[0], rtol=0, atol=0)
     np.testing.assert_array_equal(spread[1], serial[1])
 

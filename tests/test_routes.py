@@ -88,7 +88,7 @@ def test_hsa_searches_a_sample_and_refits_on_all_the_rows():
 
 def test_a_route_that_would_not_fit_gives_way(monkeypatch):
     data = datasets.equal_groups(5200, p=5, random_state=0)
-    monkeypatch.setattr("fusiontorch._selection.routes.available_bytes", lambda _: 10**7)
+    monkeypatch.setattr("fusiontorch._proposals.routes.available_bytes", lambda _: 10**7)
     assert ft.SubgroupRegressor(**PUBLISHED).fit(data.X, data.y).route_ == "stratified"
 
 

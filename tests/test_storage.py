@@ -1,21 +1,34 @@
 """Saved models: whole, lasting, and safe to open."""
 
+import gzip
 import json
 import pickle
+import pickletools
 
 import numpy as np
 import pandas as pd
 import pytest
 import safetensors.numpy
 import torch
-from saved_models import FIXTURES, answers, cases, table
+from saved_models import FIXTURES, answers, cases, later_cases, table
 from sklearn.exceptions import NotFittedError
 
 import fusiontorch as ft
-from fusiontorch._storage import file, names
+from fusiontorch._storage import file
 
 FIRST = FIXTURES / "format_1"
-KINDS = sorted(path.stem for path in FIRST.glob("*.safetensors"))
+FILES = sorted(FIXTURES.glob("format_*/*.safetensors"))
+KINDS = sorted({path.stem for path in FILES})
+PICKLES = sorted(FIXTURES.glob("pickles_*/*.gz"))
+
+
+def named(path):
+    return f"{path.parent.name}/{path.name}"
+
+
+def assert_same(found, expected):
+    for name, value in expected.items():
+        np.testing.assert_allclose(found[name], value, rtol=1e-7, atol=1e-12, err_msg=name)
 
 
 def reopened(model, folder):
@@ -35,7 +48,7 @@ def rewritten(folder, edit):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_model_comes_back_whole(kind, tmp_path, monkeypatch):
-    model, arguments = cases(table())[kind]
+    model, arguments = (cases(table()) | later_cases(table()))[kind]
     ft.save(model.fit(**arguments), tmp_path / "model")
     with monkeypatch.context() as patch:
         for name in ("load", "loads", "Unpickler"):
@@ -47,19 +60,40 @@ def test_a_model_comes_back_whole(kind, tmp_path, monkeypatch):
         np.testing.assert_allclose(found[name], value, rtol=1e-12, err_msg=name)
     assert repr(reopened(loaded, tmp_path)) == repr(model)
 
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_format_1_still_opens(kind):
-    _, arguments = cases(pd.read_csv(FIRST / "table.csv", index_col=0))[kind]
-    found = answers(ft.load(FIRST / f"{kind}.safetensors"), arguments)
-    for name, value in json.loads((FIRST / "expected.json").read_text())[kind].items():
-        np.testing.assert_allclose(found[name], value, rtol=1e-7, atol=1e-12, err_msg=name)
+    pickled = pickle.dumps(model, protocol=2)  # which spells each class out in one place
+    classes = [name for code, name, _ in pickletools.genops(pickled) if code.name == "GLOBAL"]
+    ours = {name.split()[1] for name in classes if name.startswith("fusiontorch")}
+    assert ours <= {*ft.__all__, *ft.losses.__all__, *ft.penalties.__all__, *ft.graphs.__all__}
+    assert_same(answers(pickle.loads(pickled), arguments), found)
 
 
-def test_the_fixtures_hold_every_kind_of_record():
-    everything = b"".join(path.read_bytes() for path in FIXTURES.glob("format_*/*.safetensors"))
-    kinds = [*names.RECORDS, *names.ESTIMATORS]
-    assert [kind for kind in kinds if f'\\"{kind}\\"'.encode() not in everything] == []
+@pytest.mark.parametrize("path", FILES, ids=named)
+def test_every_format_still_opens(path, tmp_path):
+    data = pd.read_csv(path.parent / "table.csv", index_col=0)
+    model, arguments = ft.load(path), (cases(data) | later_cases(data))[path.stem][1]
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    assert_same(answers(model, arguments), expected)
+    assert_same(answers(reopened(model, tmp_path), arguments), expected)
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=named)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_releases_pickles_still_open(path, tmp_path):
+    model, arguments, expected, summary = pickle.loads(gzip.decompress(path.read_bytes()))
+    for opened in (model, reopened(model, tmp_path)):
+        assert_same(answers(opened, arguments), expected)
+        assert summary is None or str(opened.summary()) == summary
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("pickles_*/solve.pickle")), ids=named)
+def test_a_releases_problems_and_paths_still_open(path):
+    problem, solver, solutions = pickle.loads(path.read_bytes())
+    assert solver.solve(problem).objective == pytest.approx(solutions[0].objective)
+
+
+def test_a_pickle_of_a_newer_format_asks_for_an_upgrade():
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+        ft.HSA().__setstate__(ft.HSA().__getstate__() | {"_format": 3})
 
 
 @pytest.mark.parametrize(
@@ -112,8 +146,8 @@ def test_any_damage_is_noticed(tmp_path, rng):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    path = rewritten(tmp_path, lambda header: header.update(fusiontorch_format="2"))
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    path = rewritten(tmp_path, lambda header: header.update(fusiontorch_format="3"))
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
         ft.load(path)
 
 

@@ -14,7 +14,7 @@ import fusiontorch as ft
 from fusiontorch import _kernels, losses, penalties
 from fusiontorch._kernels import dispatch, reference
 
-cuda = pytest.importorskip("fusiontorch._kernels.cuda")
+cuda = pytest.importorskip("fusiontorch._kernels.sweep_triton")
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 PENALTIES = all_penalties(0.6)[:5]
@@ -89,12 +89,12 @@ COMPILE = """
 import itertools, triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
-from fusiontorch._kernels import cuda
+from fusiontorch._kernels import sweep_triton
 
 sweeps = [{"K": 3, "SEGMENTS": 3}, {"K": 1, "SEGMENTS": 0}]
-kernels = [(cuda._prox, {"K": 3, "PIECES": 3, "BLOCK": cuda._BLOCK})]
-kernels += [(cuda._sweep_pairs, {**sweep, "TILE": cuda._TILE}) for sweep in sweeps]
-kernels += [(cuda._sweep_list, {**sweep, "BLOCK": cuda._BLOCK}) for sweep in sweeps]
+kernels = [(sweep_triton._prox, {"K": 3, "PIECES": 3, "BLOCK": sweep_triton._BLOCK})]
+kernels += [(sweep_triton._sweep_pairs, {**sweep, "TILE": sweep_triton._TILE}) for sweep in sweeps]
+kernels += [(sweep_triton._sweep_list, {**sweep, "BLOCK": sweep_triton._BLOCK}) for sweep in sweeps]
 for (kernel, constants), real, arch in itertools.product(kernels, ("fp32", "fp64"), (80, 90)):
     kinds = {"rows": "i32", "n": "i32", "m": "i64", "edges": "*i64"}
     kinds |= dict.fromkeys(constants, "constexpr")

@@ -125,7 +125,7 @@ def test_a_path_finds_the_groups_of_units(fusion):
 )
 def test_all_pairs_of_many_units_need_no_edges(fusion, monkeypatch):
     y, x, _, units = panel(20_000)
-    monkeypatch.setattr("fusiontorch._memory.available_bytes", lambda device: 2**28)
+    monkeypatch.setattr("fusiontorch._support.memory.available_bytes", lambda device: 2**28)
     solution = ft.Solver(tol=1e-4).solve(ft.Problem(y, x, fusion=fusion, units=units))
     theta = solution.theta.ravel()
     assert theta[::2].max() + 3 < theta[1::2].min()

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import maximum_flow
 import fusiontorch as ft
 from fusiontorch import graphs, losses, penalties
 from fusiontorch._kernels import cholesky, cuts, flows, majorise
-from fusiontorch._operator import replaced
+from fusiontorch._support.operator import replaced
 from fusiontorch.losses._rounded import Rounded
 from fusiontorch.splitting import ADMM, LLA, Agglomeration, Contraction, WorkingSet
 
@@ -153,13 +153,13 @@ def test_a_loose_tolerance_comes_close(loss, rng):
 )
 def test_many_scalars_on_all_pairs_need_no_edges(terms, monkeypatch):
     data = grouped(20_000, gap=12, noise=0.2)
-    monkeypatch.setattr("fusiontorch._memory.available_bytes", lambda device: 2**28)
+    monkeypatch.setattr("fusiontorch._support.memory.available_bytes", lambda device: 2**28)
     solution = ft.Solver().solve(ft.Problem(data.y, data.x, **terms))
     assert len(np.unique(3 * solution.labels.numpy() + data.labels)) == solution.n_groups == 3
 
 
 def test_pairs_that_cannot_fit_are_refused(monkeypatch, rng):
-    monkeypatch.setattr("fusiontorch._memory.available_bytes", lambda device: 2**28)
+    monkeypatch.setattr("fusiontorch._support.memory.available_bytes", lambda device: 2**28)
     with pytest.raises(ft.ProblemTooLargeError, match=r"graphs\.knn"):
         ft.Solver().solve(ft.Problem(rng.normal(size=(20_000, 2)), fusion=penalties.L1(1e-6)))
 

@@ -26,6 +26,8 @@ class Method:
     loss: str | None = None
     quantile: float | None = None
     family: str | None = None
+    intercept: str = "auto"
+    limits: Any = "auto"
     share: float | None = None
     neighbours: int | None = None
 
@@ -33,28 +35,43 @@ class Method:
         """`SubgroupRegressor`, unless the family or a structure calls for a GLM."""
         binary = data.y.shape[1] == 1 and set(data.y.iloc[:, 0].unique()) == {0, 1}
         robust = self.loss is not None or self.quantile is not None
-        family = str(self.family or ("logistic" if binary and not robust else "gaussian"))
+        family = str(self.family or _family_for(data.extras, binary and not robust))
+        family = "logistic" if family == "binomial" else family
+        bounded = "censored" in data.extras or isinstance(self.limits, tuple)
         settings = self._settings
         settings.update(penalty=str(self.penalty), varying=data.varying or None)
-        extras: dict[str, Any] = {"sample_weight": data.weights}
+        extras: dict[str, Any] = {"sample_weight": data.weights, **data.extras}
         model: Any
         if family == "gaussian" and data.structure is None and data.candidates is None:
+            if {"exposure", "trials"} & set(data.extras):
+                raise ValueError(
+                    "--exposure and --trials are for counts. Leave out --family gaussian."
+                )
+            settings.update(intercept=self.intercept, limits=self.limits)
             model = _estimators.SubgroupRegressor(loss=self._loss, n_groups=self.groups, **settings)
+        elif bounded:
+            raise ValueError(
+                "--limits and --censored are for the gaussian family without --structure or "
+                "--candidates. Leave them out."
+            )
         elif robust and (family, self.loss) != ("gaussian", "squared"):
             raise ValueError(
                 "--loss and --quantile are for the gaussian family without --structure or "
                 "--candidates. Leave them out, since the family sets the loss."
             )
         elif data.candidates is None:
-            model = _estimators.HSA(family, n_groups=self.groups, **settings)
+            model = _estimators.HSA(
+                family, n_groups=self.groups, intercept=self.intercept, **settings
+            )
             extras["structure"] = data.structure
         else:
             model = _estimators.StructuralHSA(family, n_groups=self.groups or 2, **settings)
             extras = {"candidates": data.candidates}
         model, found = _regression(model, data, extras)
-        if family == "logistic" and self.family is None:
+        yes_or_no = family == "logistic" and "trials" not in data.extras
+        if yes_or_no and self.family is None:
             found.notes.insert(0, "The response has two values, so the family is logistic.")
-        if family == "logistic" and data.structure is None and data.candidates is None:
+        if yes_or_no and data.structure is None and data.candidates is None:
             found.notes.append("Groups in a yes or no show only with --structure or --candidates.")
         return model, found
 
@@ -91,10 +108,16 @@ class Method:
         )
 
 
+def _family_for(extras: dict[str, Any], binary: bool) -> str:
+    if "exposure" in extras:
+        return "poisson"
+    return "logistic" if binary or "trials" in extras else "gaussian"
+
+
 def _regression(model: Any, data: Variables, extras: dict[str, Any]) -> Result:
     y = data.y.iloc[:, 0] if data.y.shape[1] == 1 else data.y
     model.fit(data.X if data.X.shape[1] else None, y, **extras)
-    found = _report.of_regression(model, data.X, data.y, data.candidates)
+    found = _report.of_regression(model, data.X, data.y, data.candidates, data.extras)
     if data.weights is not None:
         found.facts["Weights"] = f"{data.weights.name}; the groups' sizes and means ignore them"
         if idle := np.count_nonzero(data.weights == 0):

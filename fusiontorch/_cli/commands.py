@@ -23,8 +23,9 @@ def fit(
         typer.Option(
             case_sensitive=False,
             metavar="F",
-            help="gaussian, logistic for a yes or no, poisson for counts or gamma for positive "
-            "amounts. By default, one of the first two.",
+            help="gaussian; logistic or binomial for a yes or no, or for successes; poisson or "
+            "negative_binomial for counts; gamma for positive amounts. By default, one of the "
+            "first two, or poisson with --exposure.",
         ),
     ] = None,
     loss: options.LossOption = None,
@@ -38,6 +39,15 @@ def fit(
     weights: Annotated[
         str | None, typer.Option(metavar="A", help="A column of weights for the rows.")
     ] = None,
+    intercept: Annotated[
+        options.Intercept,
+        typer.Option(case_sensitive=False, metavar="I", help="common lets only slopes differ."),
+    ] = options.Intercept.auto,
+    exposure: options.Exposure = None,
+    trials: options.Trials = None,
+    offset: options.Offset = None,
+    censored: options.Censored = None,
+    limits: options.Limits = "auto",
     seed: options.Seed = 0,
     device: options.Device = "cpu",
 ) -> None:
@@ -49,11 +59,19 @@ def fit(
         raise typer.BadParameter(f"it cannot go with --loss {loss}.", param_hint="--quantile")
     if candidates and (structure or weights):
         raise typer.BadParameter("leave out --structure and --weights.", param_hint="--candidates")
+    bounds, extras = options.as_limits(limits), (exposure, trials, offset, censored)
+    if candidates and (any(extras) or intercept == "common"):
+        others = "--exposure, --trials, --offset, --censored and --intercept"
+        raise typer.BadParameter(f"leave out {others}.", param_hint="--candidates")
     with explained(file):
         from fusiontorch._cli import analyses, job, variables
 
-        roles = variables.Roles(response, covariates, varying, structure, candidates, weights)
-        method = analyses.Method(seed, device, groups, penalty, loss, quantile, family)
+        roles = variables.Roles(
+            response, covariates, varying, structure, candidates, weights, *extras
+        )
+        method = analyses.Method(
+            seed, device, groups, penalty, loss, quantile, family, str(intercept), bounds
+        )
         job.analyse(context, file, shared, roles, method.subgroups)
 
 
@@ -131,14 +149,20 @@ def predict(
     columns: Annotated[
         Names, column_list("The model's columns in its order, if the file calls them otherwise.")
     ] = None,
+    exposure: options.Exposure = None,
+    trials: options.Trials = None,
+    offset: options.Offset = None,
+    censored: options.Censored = None,
 ) -> None:
     """Apply a saved model to new rows, and print them as CSV with the results.
 
-    Where a row has the response, that helps to tell its group.
+    Where a row has the response, that helps to tell its group. Exposures, trials and so on come
+    from the columns that had them in the fit, unless you name others.
 
     Example: fusiontorch predict results new.csv --out results
     """
     with explained(file):
         from fusiontorch._cli import job
 
-        job.predict(model, file, shared, columns)
+        sizes = {"exposure": exposure, "trials": trials, "offset": offset, "censored": censored}
+        job.predict(model, file, shared, columns, sizes)

@@ -1,32 +1,38 @@
 """Ending a command with a message in its own terms, and no traceback."""
 
 import os
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import typer
 
+from fusiontorch._support.messages import worded
+
+# The commands' words for the terms that messages mark.
 _TERMS = {
-    r"\bn_(groups|clusters)\b": "--groups",
-    r"n_neighbors=\(5, 20\)": "5 neighbours",
-    r"\bn_neighbors\b": "--neighbours",
-    r"\bEach k\b": "--neighbours",
-    r"\bsample_weight\b": "--weights",
-    r"(?<=') of (X|structure|candidates)\b": "",
-    r"^X and y have\b|\bX has\b": "the table has",
-    r"\bfrom X\b": "from the covariates",
-    r"^y\b": "The response",
-    r"\bsample\(s\)": "usable row(s)",
-    r"\bQuantile's tau\b": "--quantile",
-    r"\bPass a structural variable\b": "Give --structure",
-    r"\bby y, given X\b": "by the response",
-    r"\ba loss such as Squared\b": "--family gaussian",
-    r"\ba loss such as Poisson\b": "--family poisson",
-    r"use SubgroupRegressor\b": "leave out --family, --structure and --candidates",
-    r"Lower max_size, or drop": "Drop",
+    **{name: f"--{name}" for name in ("offset", "exposure", "trials", "limits", "censored")},
+    **{
+        name: f"--{name}" for name in ("family", "varying", "intercept", "structure", "categorical")
+    },
+    **{f" of {name}": "" for name in ("X", "structure", "candidates")},
+    "n_groups": "--groups",
+    "n_clusters": "--groups",
+    "n_neighbors": "--neighbours",
+    "sample_weight": "--weights",
+    "Quantile's tau": "--quantile",
+    "no limits": "--limits none",
+    "X": "the table",
+    "X and y have": "the table has",
+    "y": "the response",
+    "sample(s)": "usable row(s)",
+    "a loss such as Squared": "--family gaussian",
+    "a loss such as Poisson": "--family poisson",
+    "drop the GLM": "leave out --family, --structure and --candidates",
+    "Give a structure": "Give --structure",
+    **{words: words for words in ("the response", "the covariates", "Drop")},
 }
 
 
@@ -53,17 +59,13 @@ def explained(file: Path) -> Iterator[None]:
         raise typer.Exit(1) from None
 
 
-def reworded(message: str, lines: Sequence[int] = ()) -> str:
-    """An estimator's message, with flags for arguments and the file's lines for rows."""
-    for pattern, term in _TERMS.items():
-        message = re.sub(pattern, term, message)
-
-    def line(match: re.Match[str]) -> str:
-        word, row = "Line" if match[1] == "R" else "line", int(match[2])
-        return f"{word} {lines[row]}" if row < len(lines) else match[0]
-
-    message = re.sub(r"\b([Rr])ow (\d+)\b", line, message)
-    return message if re.match(r"\S*[_.]", message) else message[:1].upper() + message[1:]
+def reworded(text: Any, lines: Sequence[int] = ()) -> str:
+    """An estimator's note, warning or error, with flags for arguments and lines for rows."""
+    if isinstance(text, Exception) and len(text.args) == 1:
+        text = text.args[0]
+    words = worded(text, _TERMS, lines).removeprefix("Note: ")
+    first = words.partition(" ")[0]
+    return words[:1].upper() + words[1:] if first.isalpha() else words
 
 
 def _message(error: Exception) -> str:

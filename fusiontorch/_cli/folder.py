@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from fusiontorch._files import replacing
+from fusiontorch._support.files import replacing
 
 REPORT, ROWS, COEFFICIENTS, MODEL = (
     "report.html",

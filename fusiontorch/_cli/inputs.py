@@ -50,6 +50,31 @@ def read_response(model: Any, table: Table, ignored: list[str]) -> pd.DataFrame 
     return None if any(column is None for column in columns) else pd.concat(columns, axis=1)
 
 
+def read_extras(
+    model: Any, table: Table, wanted: dict[str, str | None], tables: dict[str, pd.DataFrame]
+) -> dict[str, pd.Series]:
+    """The exposures, trials and so on that the model was fitted with.
+
+    They come from the columns of the same names, unless others are `wanted`. Rows that lack one are
+    dropped from the `tables`.
+    """
+    fitted, extras = getattr(getattr(model, "_layout", None), "extras", {}), {}
+    if unknown := [name for name, column in wanted.items() if column and name not in fitted]:
+        raise ValueError(f"The model was fitted without --{unknown[0]}; leave it out.")
+    for name, own in fitted.items():
+        given = table.find(f"--{name}", [column] if (column := wanted.get(name)) else [])
+        if column := given[0] if given else own and table.named(own):
+            extras[name] = as_numbers(table, column)
+        elif name != "censored":
+            known = "" if own is None else f", since the file has no {own!r}"
+            raise ValueError(f"The model needs --{name}{known}. Name the column that holds it.")
+    lines = tables["X"].index
+    if sizes := [values for name, values in extras.items() if name != "censored"]:
+        lines = complete_rows(table, pd.concat(sizes, axis=1).loc[lines]).index
+    tables.update({name: frame.loc[lines] for name, frame in tables.items()})
+    return {name: values.loc[lines].fillna(0) for name, values in extras.items()}
+
+
 def _find(table: Table, columns: Columns, argument: str) -> list[str]:
     found = [table.named(name) for name in columns.names]
     if all(found):

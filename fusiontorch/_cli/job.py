@@ -50,8 +50,10 @@ def analyse(
         output.say(f"Wrote the results. Open {out.path / folder.REPORT}", err=True)
 
 
-def predict(saved: Path, file: Path, shared: Shared, columns: Names) -> None:
-    """Apply a saved model to the file."""
+def predict(
+    saved: Path, file: Path, shared: Shared, columns: Names, sizes: dict[str, str | None]
+) -> None:
+    """Apply a saved model to the file. `sizes` names the columns for `exposure` and the like."""
     if file.is_dir() or file.suffix == ".safetensors":
         raise ValueError(f"{file} is no table. The model comes first: predict MODEL FILE.")
     saved = saved / folder.MODEL if saved.is_dir() else saved
@@ -64,9 +66,10 @@ def predict(saved: Path, file: Path, shared: Shared, columns: Names) -> None:
         tables = inputs.read_inputs(model, table, columns)
         taken = table.find("--ignore", [*(shared.ignore or []), *(columns or [])])
         y = inputs.read_response(model, table, taken)
+        extras = inputs.read_extras(model, table, sizes, tables)
         announce(f"Predicting {len(tables['X']):,} rows")
         with _in_users_terms(tables["X"].index, notes):
-            results = applying.results(model, tables, y)
+            results = applying.results(model, tables, y, extras)
     if out:
         out.write({folder.PREDICTIONS: as_csv(with_results(table, results))})
         output.say(f"Wrote {out.path / folder.PREDICTIONS}", err=True)
@@ -118,8 +121,8 @@ def _in_users_terms(lines: pd.Index, notes: list[str]) -> Iterator[None]:
         try:
             yield
         except ValueError as error:
-            raise ValueError(reworded(str(error), lines)) from error
-    notes += dict.fromkeys(reworded(str(warning.message), lines) for warning in caught)
+            raise ValueError(reworded(error, lines)) from error
+    notes += dict.fromkeys(reworded(warning.message, lines) for warning in caught)
 
 
 def _files(

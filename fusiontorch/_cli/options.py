@@ -10,7 +10,10 @@ from typing import Annotated, Any
 
 import typer
 
-Family = StrEnum("Family", ["gaussian", "logistic", "poisson", "gamma"])
+Family = StrEnum(
+    "Family", ["gaussian", "logistic", "binomial", "poisson", "negative_binomial", "gamma"]
+)
+Intercept = StrEnum("Intercept", ["auto", "group", "common"])
 Loss = StrEnum("Loss", ["huber", "squared", "l1", "tukey", "quantile"])
 Penalty = StrEnum("Penalty", ["mcp", "scad", "l1", "l0"])
 
@@ -46,7 +49,31 @@ def _as_decimal(value: str | None) -> str | None:
     return value
 
 
+def _response(text: str, metavar: str = "A", **settings: Any) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="The response", **settings)
+
+
+def as_limits(text: str) -> str | tuple[float | None, float | None] | None:
+    """The estimators' `limits`, from the option."""
+    ends = [end.strip().lower() for end in text.split(",")]
+    if ends in (["auto"], ["none"]):
+        return "auto" if ends == ["auto"] else None
+    try:
+        floor, ceiling = (None if end in ("", "none") else float(end) for end in ends)
+    except ValueError:
+        hint = "give a floor and a ceiling, such as 0,100 or 0,none; or auto, or none."
+        raise typer.BadParameter(hint, param_hint="--limits") from None
+    return floor, ceiling
+
+
 Names = list[str] | None
+Exposure = Annotated[str | None, _response("The time or size over which each count was taken.")]
+Trials = Annotated[str | None, _response("The trials among which the response counts successes.")]
+Offset = Annotated[str | None, _response("A known part of each row's linear predictor.")]
+Censored = Annotated[str | None, _response("Yes where the response is only a lower bound.")]
+Limits = Annotated[
+    str, _response("Where it is cut off, such as 0,100 or 0,none. Or auto, or none.", "LOW,HIGH")
+]
 File = Annotated[
     Path, typer.Argument(metavar="FILE", help="A table: CSV, TSV, spaced text, xlsx or Parquet.")
 ]

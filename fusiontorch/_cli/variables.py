@@ -26,6 +26,10 @@ class Roles:
     structure: Names = None
     candidates: Names = None
     weights: str | None = None
+    exposure: str | None = None
+    trials: str | None = None
+    offset: str | None = None
+    censored: str | None = None
 
     @property
     def mentioned(self) -> tuple[str, ...]:
@@ -44,6 +48,7 @@ class Variables:
     structure: pd.DataFrame | None = None
     candidates: pd.DataFrame | None = None
     weights: pd.Series | None = None
+    extras: dict[str, pd.Series] = field(default_factory=dict)  # such as `exposure`, by argument
 
 
 class Picker:
@@ -77,10 +82,14 @@ class Picker:
         named = list(dict.fromkeys(self.find(flag, roles.covariates, "none") + varying))
         structure = self.find("--structure", roles.structure)
         candidates = self.find("--candidates", roles.candidates)
-        weights = self.find("--weights", [roles.weights] if roles.weights else None)[:1]
+        single = {
+            role: name
+            for role in ("weights", "exposure", "trials", "offset", "censored")
+            for name in self.find(f"--{role}", list(filter(None, [getattr(roles, role)])))[:1]
+        }
         y = pd.DataFrame(dict(map(self.as_response, self.response)), table.text.index)
         given = {name: self.read(name) for name in [*named, *structure, *candidates]}
-        given |= {name: as_numbers(table, name) for name in weights}
+        given |= {name: as_numbers(table, name) for name in single.values()}
         frame = pd.concat([y, *given.values()], axis=1)
         optional = []
         if roles.covariates is None:
@@ -102,7 +111,8 @@ class Picker:
             varying=varying,
             structure=frame[structure] if structure else None,
             candidates=frame[candidates] if candidates else None,
-            weights=frame[weights[0]] if weights else None,
+            weights=frame[single.pop("weights")] if "weights" in single else None,
+            extras={role: frame[name] for role, name in single.items()},
         )
 
     def read(self, name: str) -> pd.Series:

@@ -8,7 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from fusiontorch import _checks, losses, penalties
+from fusiontorch import losses, penalties
+from fusiontorch._data.rows import Rows
+from fusiontorch._support import checks
+from fusiontorch._support.messages import message
 
 ModuleT = TypeVar("ModuleT", bound=torch.nn.Module)
 
@@ -62,22 +65,37 @@ def as_route(route: Any, max_rows: Any, n_jobs: Any) -> dict[str, Any]:
     routes = ("auto", "all pairs", "neighbours", "stratified", "divided")
     return {
         "route": as_choice("route", route, *routes),
-        "max_rows": _checks.as_count("max_rows", max_rows, minimum=40),
+        "max_rows": checks.as_count("max_rows", max_rows, minimum=40),
         "n_jobs": n_jobs,
     }
+
+
+def as_common_intercept(intercept: Any, rows: Rows, refine: bool) -> bool:
+    """Whether the groups share their intercept."""
+    common = as_choice("intercept", intercept, "auto", "group", "common") == "common"
+    if common and rows.z.shape[1] == 1:
+        text = (
+            "With a common <intercept>, nothing differs between groups. List columns in <varying>."
+        )
+        raise ValueError(message("intercept", text))
+    if common and not refine:
+        raise ValueError(
+            'intercept="common" needs refine=True, since the paths fuse intercepts too.'
+        )
+    return common
 
 
 def as_device(device: Any, table: Any) -> torch.device:
     """Where the paths run: by default where the table is."""
     home = table.device if isinstance(table, torch.Tensor) else "cpu"
-    return _checks.as_device(home if device is None else device)
+    return checks.as_device(home if device is None else device)
 
 
 def as_response(table: Any) -> np.ndarray:
     """y as a float64 array of shape (n,) or (n, q)."""
     if table is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    y = _checks.as_tensor("y", table)
+    y = checks.as_tensor("y", table)
     if y.ndim not in (1, 2) or 0 in y.shape[1:]:
         raise ValueError(f"y must have shape (n,) or (n, responses), got {tuple(y.shape)}.")
     return y.double().numpy(force=True)
@@ -87,10 +105,10 @@ def as_weights(sample_weight: Any, n: int) -> np.ndarray:
     """One weight for each of n rows, none negative and not all zero."""
     if sample_weight is None:
         return np.ones(n)
-    weight = _checks.as_tensor("sample_weight", sample_weight).double().cpu()
+    weight = checks.as_tensor("sample_weight", sample_weight).double().cpu()
     if weight.shape not in ((), (n,)):
         raise ValueError(f"sample_weight must have shape ({n},), got {tuple(weight.shape)}.")
-    return _checks.as_sample_weight(weight.expand(n)[:, None]).numpy(force=True).copy()
+    return checks.as_sample_weight(weight.expand(n)[:, None]).numpy(force=True).copy()
 
 
 def _as_module(

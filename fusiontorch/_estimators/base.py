@@ -1,17 +1,18 @@
 """What every estimator of groups offers."""
 
-import inspect
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusiontorch._checks import require_same_index
 from fusiontorch._estimators.columns import width_of
-from fusiontorch._selection.fit import Fit
-from fusiontorch._warnings import ConvergenceWarning
+from fusiontorch._fitting.fit import Fit
+from fusiontorch._state.fits import FIT
+from fusiontorch._state.stored import Part, Stored
+from fusiontorch._support.checks import require_same_index
+from fusiontorch._support.messages import message
+from fusiontorch._support.warnings import ConvergenceWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,8 +20,10 @@ if TYPE_CHECKING:
     from fusiontorch._estimators.stability import Stability
 
 
-class GroupEstimator(BaseEstimator):
+class GroupEstimator(Stored):
     """An estimator that labels its rows."""
+
+    _parts: ClassVar[dict[str, Part]] = {"_fit": FIT}
 
     labels_: np.ndarray
     _index: Any  # of X, if it was a data frame
@@ -69,12 +72,6 @@ class GroupEstimator(BaseEstimator):
         table = variables.to_frame() if hasattr(variables, "to_frame") else variables
         return describe(self.labels_, table)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Arguments that a pickle predates take their defaults."""
-        arguments = inspect.signature(type(self)).parameters.values()
-        defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
-        super().__setstate__(defaults | state)
-
     def _labels_for(self, X: Any, y: Any, **extras: Any) -> np.ndarray:
         """The groups of rows that the model may not have seen."""
         raise NotImplementedError
@@ -85,12 +82,11 @@ class GroupEstimator(BaseEstimator):
 
     def _warn_unless_converged(self, fit: Fit, argument: str) -> None:
         if not fit.converged:
-            message = "The refinement did not converge, so its estimates are approximate."
-            warnings.warn(
-                f"{message} Look for extreme values, or lower {argument}.",
-                ConvergenceWarning,
-                stacklevel=4,
+            text = (
+                "The refinement did not converge, so its estimates are approximate. Look for "
+                f"extreme values, or lower <{argument}>."
             )
+            warnings.warn(message("unconverged", text), ConvergenceWarning, stacklevel=4)
 
 
 def index_of(table: Any) -> Any:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fusiontorch import _checks
 from fusiontorch._estimators.base import index_of
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._estimators.glm_regressor import as_table
+from fusiontorch._support import checks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,8 +42,8 @@ def candidate_pool(
     columns = Columns.of(table, argument="variables")
     frame = pd.DataFrame(columns.encode(table), index_of(table), columns.terms)
     if not isinstance(lags, Iterable):
-        lags = range(1, _checks.as_count("lags", lags, minimum=0) + 1)
-    steps = sorted({_checks.as_count("lags", lag, minimum=0) for lag in lags}) or [0]
+        lags = range(1, checks.as_count("lags", lags, minimum=0) + 1)
+    steps = sorted({checks.as_count("lags", lag, minimum=0) for lag in lags}) or [0]
     if max(steps) >= len(frame):
         raise ValueError(f"A lag of {max(steps)} leaves none of the {len(frame)} rows.")
     shifted = (frame.shift(lag).add_suffix(f"[-{lag}]" if lag else "") for lag in steps)

@@ -9,7 +9,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from fusiontorch import _checks
+from fusiontorch._state.stored import by_fields
+from fusiontorch._support import checks
+from fusiontorch._support.messages import message
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Columns:
     def of(cls, table: Any, categorical: Any = None, argument: str = "X") -> Self:
         """A data frame's text and categories are categorical, and so are the columns listed."""
         width = width_of(table, argument)
-        names = _checks.column_names(table) or [f"x{c}" for c in range(width)]
+        names = checks.column_names(table) or [f"x{c}" for c in range(width)]
         labels = list(getattr(table, "columns", []))
         if len({isinstance(label, str) for label in labels}) > 1:
             raise ValueError(
@@ -35,7 +37,7 @@ class Columns:
         if not listed and not hasattr(table, "iloc"):
             return cls(names, {}, argument)
         columns = {c: column for c, (_, column) in enumerate(_as_frame(table).items())}
-        places = [f"{name!r} of {argument}" for name in names]
+        places = [_place(name, argument) for name in names]
         chosen = [c for c in columns if c in listed or _is_categorical(places[c], columns[c])]
         levels = {c: _levels(places[c], columns[c], c in listed) for c in chosen}
         return cls(names, levels, argument, named=bool(labels))
@@ -69,14 +71,14 @@ class Columns:
     def encode(self, table: Any) -> np.ndarray:
         """The terms, (n, terms) in float64. The table must have the model's number of columns."""
         if not self.levels:
-            return _checks.as_tensor(self.argument, table).double().numpy(force=True)
+            return checks.as_tensor(self.argument, table).double().numpy(force=True)
         frame, blocks = _as_frame(table), []
         for c, name in enumerate(self.names):
             if c not in self.levels:
                 column = frame.iloc[:, [c]].set_axis([name], axis=1)
-                blocks.append(_checks.as_tensor(self.argument, column).numpy())
+                blocks.append(checks.as_tensor(self.argument, column).numpy())
                 continue
-            place = f"{name!r} of {self.argument}"
+            place = _place(name, self.argument)
             values = _as_text(place, frame.iloc[:, c])
             if unseen := sorted(set(values.tolist()) - set(self.levels[c])):
                 raise ValueError(
@@ -111,6 +113,9 @@ class Columns:
         )
 
 
+COLUMNS = by_fields(Columns, "names", "levels", "argument", "named")
+
+
 def width_of(table: Any, argument: str = "X") -> int:
     """The number of columns of X, which must be a dense table."""
     if hasattr(table, "toarray") or table is None:
@@ -123,6 +128,10 @@ def width_of(table: Any, argument: str = "X") -> int:
             "x.reshape(-1, 1)."
         )
     return table.shape[1]
+
+
+def _place(name: str, argument: str) -> str:
+    return message("column", f"{{name!r}}< of {argument}>", name=name)
 
 
 def _as_frame(table: Any) -> Any:
@@ -142,10 +151,11 @@ def _is_categorical(place: str, column: Any) -> bool:
     words = pd.to_numeric(column, errors="coerce").isna() & column.notna()
     if 0 < words.mean() < 0.5:
         row = int(words.to_numpy().argmax())
-        raise ValueError(
-            f"Column {place} holds numbers, but row {row} has {column.iloc[row]!r}. Correct "
-            "it, or list the column in categorical."
+        text = (
+            "Column {place} holds numbers, but <row> {row} has {cell!r}. Correct it, or list the "
+            "column in <categorical>."
         )
+        raise ValueError(message("stray word", text, place=place, row=row, cell=column.iloc[row]))
     return bool(words.any())
 
 
@@ -158,10 +168,11 @@ def _levels(place: str, column: Any, listed: bool) -> list[str]:
         place, distinct.astype(str).sort_values() if mixed else distinct.sort_values()
     )
     if len(levels) > max(2, len(column) / 2) and not listed:
-        raise ValueError(
-            f"Column {place} has {len(levels)} categories in {len(column)} rows, so it looks "
+        text = (
+            f"Column {{place}} has {len(levels)} categories in {len(column)} rows, so it looks "
             "like an identifier. Drop it."
         )
+        raise ValueError(message("identifier", text, place=place))
     return list(dict.fromkeys(levels.tolist()))
 
 

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fusiontorch._estimators.columns import Columns
-from fusiontorch._selection.shares import log_shares, most_related, newton_step
-
-_MAX_STEPS = 100
+from fusiontorch._mixture.gate import log_shares, most_related, newton_step
+from fusiontorch._tuning import MAX_ITER
 
 
 def describe(labels: np.ndarray, variables: Any) -> pd.DataFrame:
@@ -40,11 +39,11 @@ def _stepwise(x: np.ndarray, members: np.ndarray) -> tuple[tuple[int, ...], np.n
     score, gate = _logistic(x[:, chosen], members)
     while True:
         options = [chosen[:i] + chosen[i + 1 :] for i in range(len(chosen) - 1)]
-        surprise = (members - np.exp(log_shares(gate, x[:, chosen]))).T
+        surprise = members - np.exp(log_shares(gate, _terms(x[:, chosen])))
         # A column is new only in what the chosen ones leave of it.
         fresh = x - x[:, chosen] @ np.linalg.lstsq(x[:, chosen], x)[0]
         fresh *= fresh.std(0) > 1e-6
-        if (column := most_related(fresh, weight, surprise, chosen, needed=1.0)) is not None:
+        if (column := most_related(fresh.T, weight, surprise, needed=1.0)) is not None:
             options.append((*chosen, column))
         fits = {option: _logistic(x[:, option], members) for option in options}
         best = min(fits, key=lambda option: fits[option][0], default=None)
@@ -55,9 +54,13 @@ def _stepwise(x: np.ndarray, members: np.ndarray) -> tuple[tuple[int, ...], np.n
 
 def _logistic(x: np.ndarray, members: np.ndarray) -> tuple[float, np.ndarray]:
     """The BIC and the coefficients of the multinomial logistic regression."""
-    gate = np.zeros((len(members), 1 + x.shape[1]))
-    for _ in range(_MAX_STEPS):
-        before, gate = gate, newton_step(gate, x, members)
+    gate, terms = np.zeros((len(members), 1 + x.shape[1])), _terms(x)
+    for _ in range(MAX_ITER):
+        before, gate = gate, newton_step(gate, terms, members)
         if np.abs(gate - before).max() < 1e-8:
             break
-    return -2 * (members * log_shares(gate, x)).sum() + gate[1:].size * math.log(len(x)), gate
+    return -2 * (members * log_shares(gate, terms)).sum() + gate[1:].size * math.log(len(x)), gate
+
+
+def _terms(x: np.ndarray) -> np.ndarray:
+    return np.vstack([np.ones(len(x)), x.T])

@@ -11,16 +11,19 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusiontorch import _checks, graphs, losses, penalties
+from fusiontorch import graphs, losses, penalties
+from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments
 from fusiontorch._estimators.base import GroupEstimator, index_of
 from fusiontorch._estimators.columns import width_of
-from fusiontorch._operator import POSITIVE, Interval
-from fusiontorch._selection.clustering import find_clusters
-from fusiontorch._selection.contracts import MAX_ROWS, Settings
-from fusiontorch._selection.linkage import linkage
-from fusiontorch._selection.table import Rows
-from fusiontorch._threads import limited_threads
+from fusiontorch._fitting.clustering import find_clusters
+from fusiontorch._proposals.linkage import linkage
+from fusiontorch._proposals.settings import Settings
+from fusiontorch._support import checks
+from fusiontorch._support.messages import message
+from fusiontorch._support.operator import POSITIVE, Interval
+from fusiontorch._support.threads import limited_threads
+from fusiontorch._tuning import MANY_ROWS
 
 GraphMaker = Callable[[np.ndarray], graphs.Graph]
 
@@ -96,7 +99,7 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         refine: bool | str = "auto",
         mbic_constant: float = 5.0,
         route: str = "auto",
-        max_rows: int = MAX_ROWS,
+        max_rows: int = MANY_ROWS,
         n_jobs: int | None = None,
         device: str | torch.device | None = None,
         random_state: Any = 0,
@@ -130,7 +133,11 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         self.labels_, self.n_clusters_ = fit.labels, len(fit.theta)
         self.cluster_centers_ = np.tile(points[0], (self.n_clusters_, 1))
         self.cluster_centers_[:, informative] = fit.theta[:, 0]
-        self.path_, self.criterion_path_, self.notes_ = fit.path, fit.scores, fit.notes
+        self.path_, self.criterion_path_, self.notes_ = (
+            fit.path,
+            fit.scores,
+            tuple(map(str, fit.notes)),
+        )
         self.route_ = fit.route
         self.linkage_ = linkage(fit.path, points[:, informative], fit.labels)
         for stale in ("covariances_", "probabilities_", "_neighbours"):
@@ -140,14 +147,14 @@ class FusionClustering(ClusterMixin, GroupEstimator):
             self.covariances_ = np.zeros((self.n_clusters_, points.shape[1], points.shape[1]))
             self.covariances_[:, informative[:, None], informative] = fit.noise
         else:
-            self._neighbours = KDTree(points[:, informative] / fit.units.y_scale)
+            self._neighbours = KDTree(points[:, informative] / fit.scaling.y_scale)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """Each row's likeliest cluster or, if not refined, that of the nearest fitted row."""
         rows = self._new_rows(X)
         if hasattr(self, "_neighbours"):
-            return self.labels_[self._neighbours.query(rows.y / self._fit.units.y_scale)[1]]
+            return self.labels_[self._neighbours.query(rows.y / self._fit.scaling.y_scale)[1]]
         return self._fit.memberships(rows).argmax(1)
 
     def _refines(self) -> bool:
@@ -171,11 +178,16 @@ class FusionClustering(ClusterMixin, GroupEstimator):
     def _settings(self, X: Any, points: np.ndarray) -> Settings:
         n, count = len(points), self.n_clusters
         if n < 2:
-            raise ValueError(f"X has {n} sample(s), but clustering needs at least 2.")
+            raise ValueError(
+                message(
+                    "too few rows", f"<X> has {n} <sample(s)>, but clustering needs at least 2."
+                )
+            )
         if count is not None:
-            count, distinct = _checks.as_count("n_clusters", count), len(np.unique(points, axis=0))
+            count, distinct = checks.as_count("n_clusters", count), len(np.unique(points, axis=0))
             if count > distinct:
-                raise ValueError(f"n_clusters={count}, but X has only {distinct} distinct row(s).")
+                text = f"<n_clusters>={count}, but <X> has only {distinct} distinct row(s)."
+                raise ValueError(message("too many groups", text))
         return Settings(
             loss=arguments.as_loss(self.loss),
             penalty=arguments.as_penalty(self.penalty),
@@ -198,7 +210,7 @@ def _as_points(table: Any) -> np.ndarray:
         raise ValueError(
             f"X has 0 feature(s) (shape={np.shape(table)}) while a minimum of 1 is required."
         )
-    return _checks.as_tensor("X", table).double().numpy(force=True)
+    return checks.as_tensor("X", table).double().numpy(force=True)
 
 
 def _as_graph(graph: Any, n: int) -> graphs.Graph | GraphMaker | None:

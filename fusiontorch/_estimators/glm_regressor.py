@@ -5,27 +5,31 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
-from fusiontorch import _checks, graphs, splitting
+from fusiontorch import graphs, splitting
+from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._estimators.layout import Layout
 from fusiontorch._estimators.regressor import GroupRegressor
-from fusiontorch._operator import NON_NEGATIVE
-from fusiontorch._selection.families import FAMILIES
-from fusiontorch._selection.fit import Fit
-from fusiontorch._selection.hsa.options import Options
-from fusiontorch._selection.table import Rows
+from fusiontorch._mixture.families import FAMILIES, Binomial, Family
+from fusiontorch._proposals.settings import Settings, Weighting
+from fusiontorch._support import checks
+from fusiontorch._support.messages import message
+from fusiontorch._support.operator import NON_NEGATIVE
+from fusiontorch._tuning import MANY_ROWS
 
 _SCHEMES = {"admm": splitting.ADMM, "ama": splitting.AMA, "dykstra": splitting.Dykstra}
+_FAMILIES = {
+    **{name: FAMILIES[name] for name in ("gaussian", "logistic")},
+    "binomial": Binomial,
+    **{name: FAMILIES[name] for name in ("poisson", "negative_binomial", "gamma")},
+}
 
 
 class GLMRegressor(GroupRegressor):
-    """A GLM whose rows fall into groups. A subclass defines `fit`."""
-
-    select_features = False
+    """A GLM whose rows fall into groups. A subclass defines `fit` and `_task`."""
 
     family: str
     varying: Any
@@ -37,58 +41,95 @@ class GLMRegressor(GroupRegressor):
     max_rows: int
     device: Any
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **extras: Any) -> float:
-        """R² of `predict`, to which any `structure` or `candidates` are passed on."""
-        return r2_score(y, self.predict(X, **extras), sample_weight=sample_weight)
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = False
         return tags
 
-    def _read_glm(self, X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Layout]:
-        name = arguments.as_choice("family", self.family, *FAMILIES)
-        rows, layout, _ = self._read(X, y, sample_weight, self.varying, binary=name == "logistic")
-        if rows.y.shape[1] > 1:
-            raise ValueError("y must be one column. For several responses, use SubgroupRegressor.")
-        FAMILIES[name].loss().check_response(torch.from_numpy(rows.y))
-        counted = rows.y[rows.weight > 0]
-        if name != "gaussian" and not np.ptp(counted):
-            what = {"logistic": "has one class", "poisson": "has one count"}.get(
-                name, "is constant"
-            )
-            raise ValueError(
-                f"y {what}: every value is {counted[0, 0] + 0:g}, so there is nothing to fit."
-            )
-        return rows, layout
+    @property
+    def _family(self) -> type[Family]:
+        return _FAMILIES[arguments.as_choice("family", self.family, *_FAMILIES)]
 
-    def _new_rows(self, X: Any, y: Any = None) -> Rows:
-        rows = super()._new_rows(X, y)
+    def _read_glm(
+        self, X: Any, y: Any, sample_weight: Any, **extras: Any
+    ) -> tuple[Rows, Layout, bool]:
+        family = self._family
+        if extras.get("trials") is not None and family is not Binomial:
+            raise ValueError(
+                message("trials", "<trials> is for the binomial <family>. Choose that one.")
+            )
+        if extras.get("exposure") is not None and (family.linear or family is Binomial):
+            text = (
+                "<exposure> is for a <family> with the log link, such as poisson. Or use <offset>."
+            )
+            raise ValueError(message("exposure", text))
+        rows, layout, selects = self._read(X, y, sample_weight, family.discrete, **extras)
+        if rows.y.shape[1] > 1:
+            text = "<y> must be one column. For several, <drop the GLM|use SubgroupRegressor>."
+            raise ValueError(message("several responses", text))
+        _require_support(rows, family)
+        counted = rows.take(rows.weight > 0)
+        values = counted.y[:, 0] / (1 if counted.trials is None else counted.trials)
+        if not family.linear and not np.ptp(values):
+            what = (
+                "is constant"
+                if not family.discrete
+                else "has one class"
+                if family is Binomial
+                else "has one count"
+            )
+            text = f"<y> {what}: every value is {values[0] + 0:g}, so there is nothing to fit."
+            raise ValueError(message("constant", text))
+        if family is Binomial and rows.trials is None and (values % 1).any():
+            text = (
+                "<y> holds proportions, so each row counts as one trial and the errors are too "
+                "large. Give the successes as <y>, and their totals as <trials>."
+            )
+            warnings.warn(message("proportions", text), stacklevel=4)
+        return rows, layout, selects
+
+    def _new_rows(self, X: Any, y: Any = None, **extras: Any) -> Rows:
+        rows = super()._new_rows(X, y, **extras)
         if y is not None:
-            FAMILIES[self._fit.family or "gaussian"].loss().check_response(torch.from_numpy(rows.y))
+            _require_support(rows, FAMILIES[self._fit.family or "gaussian"])
         return rows
 
-    def _options(self, X: Any, rows: Rows, weights: str | graphs.Graph) -> Options:
+    def _settings(self, X: Any, rows: Rows, weights: str | graphs.Graph, **others: Any) -> Settings:
         scheme = self.scheme
         if scheme is not None and not isinstance(scheme, splitting.Scheme):
             scheme = _SCHEMES[arguments.as_choice("scheme", scheme, *_SCHEMES)]()
-        return Options(
-            family_name=self.family,
-            n_groups=self._count(rows),
+        weighting = Weighting(
             weights=weights,
             pilot=arguments.as_choice("pilot", self.pilot, "bayes", "fusion"),
             power=NON_NEGATIVE.check("power", self.power),
-            penalty=arguments.as_penalty(self.penalty),
             scheme=scheme,
+            max_rows=checks.as_count("max_rows", self.max_rows, minimum=40),
+        )
+        return Settings(
+            family=self._family,
+            loss=self._family.loss(),
+            penalty=arguments.as_penalty(self.penalty),
+            n_groups=self._count(rows),
+            weighting=weighting,
             refine=arguments.as_choice("refine", self.refine, True, False),
-            max_rows=_checks.as_count("max_rows", self.max_rows, minimum=40),
+            max_rows=max(weighting.max_rows, MANY_ROWS),
             device=arguments.as_device(self.device, X),
+            **others,
         )
 
-    def _keep_glm(self, X: Any, rows: Rows, layout: Layout, fit: Fit, problems: list[str]) -> None:
-        for problem in problems:
-            warnings.warn(problem, stacklevel=3)
-        self._keep(X, rows, layout, fit)
+
+def _require_support(rows: Rows, family: type[Family]) -> None:
+    if rows.trials is not None:  # which have been checked with y
+        return
+    if family is Binomial and (above := rows.y[:, 0] > 1).any():
+        text = (
+            "<y> must be between 0 and 1, but <row> {row} has {value:g}. Recode classes as 0 and "
+            "1; or, if it counts successes, give their totals as <trials>."
+        )
+        raise ValueError(
+            message("support", text, row=int(above.argmax()), value=rows.y[above.argmax(), 0])
+        )
+    family.loss().check_response(torch.from_numpy(rows.y))
 
 
 def as_table(values: Any) -> Any:
@@ -106,7 +147,7 @@ def as_table(values: Any) -> Any:
 def encode(columns: Columns, values: Any, n: int) -> np.ndarray:
     """The terms of a structural variable that has n rows and the model's columns."""
     table, argument = as_table(values), columns.argument
-    names = _checks.column_names(table)
+    names = checks.column_names(table)
     if table.shape[1:] != (len(columns.names),) or (
         names not in (None, columns.names) and columns.named
     ):

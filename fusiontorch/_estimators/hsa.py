@@ -1,19 +1,22 @@
 """Subgroups in generalised linear models."""
 
-from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
+from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
 
-from fusiontorch import _checks, graphs, penalties, splitting
+from fusiontorch import graphs, penalties, splitting
+from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments
-from fusiontorch._estimators.columns import Columns
+from fusiontorch._estimators.columns import COLUMNS, Columns
 from fusiontorch._estimators.glm_regressor import GLMRegressor, as_table, encode
-from fusiontorch._selection.hsa.route import find_groups
-from fusiontorch._selection.table import Rows
-from fusiontorch._threads import limited_threads
+from fusiontorch._estimators.regressor import Task
+from fusiontorch._fitting.regression import find_subgroups
+from fusiontorch._support import checks
+from fusiontorch._support.messages import message
+from fusiontorch._support.threads import limited_threads
 
 
 class HSA(GLMRegressor):
@@ -21,11 +24,13 @@ class HSA(GLMRegressor):
 
     Weights say which rows are likely to share a group. They come from a structural variable, or
     from a pilot estimate of each row's coefficients. The weighted path proposes partitions, which
-    are refined as a mixture, so poor weights do not fix the answer. Each group then gets a GLM by
-    maximum likelihood. ``penalty="l1", refine=False`` is the published estimator.
+    are refined as a mixture, so poor weights do not fix the answer. The estimates and their errors
+    allow for not knowing each row's group. ``penalty="l1", refine=False`` is the published
+    estimator.
 
     Args:
-        family: "gaussian", "logistic", "poisson" or "gamma", the last two with the log link.
+        family: "gaussian"; "logistic", which is also called "binomial"; or, with the log link,
+            "poisson", "negative_binomial" or "gamma".
         n_groups: the number of groups, if it is known.
         weights: how far apart two rows are. By the rank of the "structure"; or, from the pilot,
             by "relative" rank, the rank of its "principal" component, or "nearest" neighbours.
@@ -36,6 +41,9 @@ class HSA(GLMRegressor):
         scheme: the inner scheme of Liu's IOSA: "admm", "ama", "dykstra" or a `splitting.Scheme`.
             None runs the fastest solver for the device instead.
         varying: the columns with a slope for each group; None is only the intercept.
+        intercept: as in `SubgroupRegressor`.
+        select_features: likewise. If it is True, or X has too many columns to fit, then
+            ``varying="all"`` gives way, and only the intercept varies.
         categorical: as in `SubgroupRegressor`.
         refine: False keeps the path's partition as it stands.
         max_rows: the most rows on one path. More are reduced by stratified sampling.
@@ -57,6 +65,7 @@ class HSA(GLMRegressor):
     """
 
     _title = "Subgroups in a generalised linear model"
+    _parts: ClassVar = GLMRegressor._parts | {"_structure": COLUMNS}
 
     def __init__(
         self,
@@ -69,6 +78,8 @@ class HSA(GLMRegressor):
         penalty: str | penalties.Penalty = "mcp",
         scheme: str | splitting.Scheme | None = None,
         varying: Any = "all",
+        intercept: str = "auto",
+        select_features: bool | str = "auto",
         categorical: Any = None,
         refine: bool = True,
         max_rows: int = 400,
@@ -84,6 +95,8 @@ class HSA(GLMRegressor):
         self.penalty = penalty
         self.scheme = scheme
         self.varying = varying
+        self.intercept = intercept
+        self.select_features = select_features
         self.categorical = categorical
         self.refine = refine
         self.max_rows = max_rows
@@ -91,38 +104,127 @@ class HSA(GLMRegressor):
         self.device = device
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, structure: Any = None, sample_weight: Any = None) -> Self:
-        """Find the groups. `structure`, (n,) or (n, m), is close for rows of the same group."""
-        (rows, layout), columns = self._read_glm(X, y, sample_weight), None
-        if structure is not None:
-            _checks.require_same_index({"X": X, "y": y, "structure": structure})
-            columns = Columns.of(as_table(structure), argument="structure")
-            rows = rows._replace(structure=encode(columns, structure, len(rows.y)))
-            if not np.ptp(rows.structure, axis=0).any():
-                raise ValueError("structure is the same for every row. Leave it out.")
-        options = replace(self._options(X, rows, self._weights(rows)), n_jobs=self.n_jobs)
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        structure: Any = None,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> Self:
+        """Find the groups.
+
+        Args:
+            X: (n, columns), or None.
+            y: (n,).
+            structure: (n,) or (n, m); variables that are close for rows of the same group.
+            sample_weight: only their ratios matter.
+            offset: a known part of each row's linear predictor.
+            exposure: y counts the events over this time or size, so the coefficients are of rates.
+            trials: y counts the successes among these.
+        """
+        sizes = {"offset": offset, "exposure": exposure, "trials": trials}
+        task = self._task(X, y, sample_weight, structure, **sizes)
         with limited_threads():
-            fit, problems = find_groups(rows, options, check_random_state(self.random_state))
-        self._keep_glm(X, rows, layout, fit, problems)
-        self._structure = columns
+            fit = find_subgroups(task.rows, task.settings, check_random_state(self.random_state))
+        self._keep(X, task, fit)
+        self._structure = None if structure is None else _columns_of(structure)
         return self
 
-    def predict(self, X: Any, structure: Any = None) -> np.ndarray:
-        """The mean of y: each group's, weighted by its share at X and the structure."""
-        rows = self._structured(X, None, structure)
-        return self._layout.like_y(self._fit.fitted(rows, self._fit.shares(rows)))
+    def predict(
+        self,
+        X: Any,
+        structure: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> np.ndarray:
+        """The mean of y: each group's, weighted by its share at X and the structure.
 
-    def predict_group(self, X: Any, y: Any = None, structure: Any = None) -> np.ndarray:
+        Without `exposure` it is the rate, and without `trials` the chance of a success.
+        """
+        sizes = {"offset": offset, "exposure": exposure, "trials": trials}
+        return self._predicted(self._structured(X, None, structure, **sizes))
+
+    def predict_group(
+        self,
+        X: Any,
+        y: Any = None,
+        structure: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> np.ndarray:
         """Each row's likeliest group, given X, any structure and, if it is known, y."""
-        return self.predict_group_proba(X, y, structure).argmax(1)
+        sizes = {"offset": offset, "exposure": exposure, "trials": trials}
+        return self.predict_group_proba(X, y, structure, **sizes).argmax(1)
 
-    def predict_group_proba(self, X: Any, y: Any = None, structure: Any = None) -> np.ndarray:
+    def predict_group_proba(
+        self,
+        X: Any,
+        y: Any = None,
+        structure: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> np.ndarray:
         """Each row's probability of each group, (n, groups)."""
-        rows = self._structured(X, y, structure)
+        rows = self._structured(X, y, structure, offset=offset, exposure=exposure, trials=trials)
         return self._fit.shares(rows) if y is None else self._fit.memberships(rows)
 
-    def _structured(self, X: Any, y: Any, structure: Any) -> Rows:
-        rows = self._new_rows(X, y)
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        structure: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> float:
+        """R² of `predict`."""
+        rows = self._structured(X, y, structure, offset=offset, exposure=exposure, trials=trials)
+        return r2_score(rows.y, self._predicted(rows), sample_weight=sample_weight)
+
+    def _task(
+        self, X: Any, y: Any, sample_weight: Any, structure: Any = None, **sizes: Any
+    ) -> Task:
+        rows, layout, selects = self._read_glm(X, y, sample_weight, **sizes)
+        if structure is not None:
+            checks.require_same_index({"X": X, "y": y, "structure": structure})
+            rows = rows.but(structure=encode(_columns_of(structure), structure, rows.n))
+            if not np.ptp(rows.structure, axis=0).any():
+                raise ValueError(
+                    message("structure", "<structure> is the same for every row. Leave it out.")
+                )
+        common = arguments.as_common_intercept(self.intercept, rows, self.refine)
+        others = {"common_intercept": common, "select_features": selects, "n_jobs": self.n_jobs}
+        text = "Note: selected columns have common slopes. List any that vary in <varying>."
+        gave_way = self._varies_all and rows.x.shape[1] > 0
+        settings = self._settings(X, rows, self._weights(rows), **others)
+        return Task(rows, layout, settings, (message("selected", text),) * gave_way)
+
+    @property
+    def _varies_all(self) -> bool:
+        return (
+            isinstance(self.varying, str)
+            and self.varying == "all"
+            and self.select_features is not False
+        )
+
+    def _varying(self, columns: Columns, n: int) -> Any:
+        must_select = self.select_features is True or len(columns.terms) > n - 2
+        return None if self._varies_all and must_select else self.varying
+
+    def _structured(self, X: Any, y: Any, structure: Any, **sizes: Any) -> Rows:
+        rows = self._new_rows(X, y, **sizes)
         if (structure is None) != (self._structure is None):
             had = (
                 "without a structure; leave it out"
@@ -132,8 +234,8 @@ class HSA(GLMRegressor):
             raise ValueError(f"The model was fitted {had} here too.")
         if self._structure is None:
             return rows
-        _checks.require_same_index({"X": X, "structure": structure})
-        return rows._replace(structure=encode(self._structure, structure, len(rows.y)))
+        checks.require_same_index({"X": X, "structure": structure})
+        return rows.but(structure=encode(self._structure, structure, rows.n))
 
     def _weights(self, rows: Rows) -> str | graphs.Graph:
         if isinstance(self.weights, graphs.Graph):
@@ -145,3 +247,7 @@ class HSA(GLMRegressor):
         if name == "structure" and not structured:
             raise ValueError('weights="structure" needs one: call fit(X, y, structure=...).')
         return name if name != "auto" else "structure" if structured else "principal"
+
+
+def _columns_of(structure: Any) -> Columns:
+    return Columns.of(as_table(structure), argument="structure")

@@ -1,14 +1,17 @@
 """Which of a regression's terms are common and which vary, and what everything is called."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from fusiontorch import _checks
-from fusiontorch._estimators.columns import Columns
-from fusiontorch._selection.fit import Fit
-from fusiontorch._selection.table import Rows
+from fusiontorch._data.rows import Rows
+from fusiontorch._estimators.columns import COLUMNS, Columns
+from fusiontorch._estimators.extras import Limits, qualified
+from fusiontorch._fitting.fit import Fit
+from fusiontorch._state.stored import Part
+from fusiontorch._support import checks
+from fusiontorch._support.messages import Message, message
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,9 @@ class Layout:
     varies: np.ndarray  # (terms,): whether each has a slope for each group
     response_names: list[str]
     flat: bool  # whether y was a vector
+    limits: Limits | None = None
+    # Which of `offset`, `exposure`, `trials` and `censored` the fit had, and their own names.
+    extras: dict[str, str | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, columns: Columns, varying: Any, y: Any, response: np.ndarray) -> Self:
@@ -26,7 +32,7 @@ class Layout:
         name, q = getattr(y, "name", None), 1 if response.ndim == 1 else response.shape[1]
         plain = ["y" if name is None else str(name)] if q == 1 else [f"y{j}" for j in range(q)]
         varies = np.isin(columns.sources, columns.find("varying", varying))
-        return cls(columns, varies, _checks.column_names(y) or plain, response.ndim == 1)
+        return cls(columns, varies, checks.column_names(y) or plain, response.ndim == 1)
 
     @property
     def common_names(self) -> list[str]:
@@ -39,7 +45,7 @@ class Layout:
         terms = zip(self.columns.terms, self.varies, strict=True)
         return ["intercept", *(term for term, varies in terms if varies)]
 
-    def rows(self, table: Any, response: np.ndarray | None) -> Rows:
+    def rows(self, table: Any, response: np.ndarray | None, **extras: Any) -> Rows:
         """With weights of 1, and responses of 0 if there are none."""
         terms, q = self.columns.encode(table), len(self.response_names)
         y = np.zeros((len(terms), q)) if response is None else response
@@ -48,7 +54,26 @@ class Layout:
         if y.size != len(y) * q:
             raise ValueError(f"y has shape {y.shape}, but the model has {q} response(s).")
         z = np.column_stack([np.ones(len(y)), terms[:, self.varies]])
-        return Rows.of(y.reshape(len(y), q), terms[:, ~self.varies], z)
+        names = (*self.varying_names[1:], *self.common_names)
+        rows = Rows.of(y.reshape(len(y), q), terms[:, ~self.varies], z, names=names)
+        return qualified(rows, self.limits, response is not None, **extras)
+
+    def require_extras(self, extras: dict[str, Any], has_y: bool) -> None:
+        """New rows need what the fitted ones had. Without y, a rate or a chance needs no size."""
+        for name, value in extras.items():
+            needed = name == "offset" or (has_y and name != "censored")
+            if value is None and name in self.extras and needed:
+                raise ValueError(
+                    message(name, f"The model was fitted with <{name}>; pass it here too.")
+                )
+            if (
+                value is not None
+                and name not in self.extras
+                and not (name == "trials" and not has_y)
+            ):
+                raise ValueError(
+                    message(name, f"The model was fitted without <{name}>; leave it out.")
+                )
 
     def like_y(self, values: np.ndarray) -> np.ndarray:
         """(n, q) values in the shape that y had."""
@@ -61,17 +86,33 @@ class Layout:
 
     def require_same_responses(self, y: Any) -> None:
         """Refuse a data frame that has the model's responses in another order."""
-        names = _checks.column_names(y) or self.response_names
+        names = checks.column_names(y) or self.response_names
         if names != self.response_names and sorted(names) == sorted(self.response_names):
             raise ValueError(f"y has the columns {names}; order them as {self.response_names}.")
 
-    def describe_undetermined(self, fit: Fit) -> str:
-        """Which groups cannot estimate their own slopes."""
-        groups = np.flatnonzero(fit.undetermined.any(1))
-        sizes = np.bincount(fit.labels)[groups]
+    def on_undetermined(self, fit: Fit) -> list[Message]:
+        """A note on any groups that cannot estimate their own coefficients."""
+        open_entries = fit.undetermined[int(fit.never) :]
+        if not len(groups := int(fit.never) + np.flatnonzero(open_entries.any(1))):
+            return []
+        sizes = np.bincount(fit.labels, minlength=len(fit.theta))[groups]
         listed = ", ".join(f"{k} ({size} rows)" for k, size in zip(groups, sizes, strict=True))
-        terms = ", ".join(np.array(self.varying_names)[fit.undetermined.any(0)])
-        return (
-            f"The rows of group {listed} are too few or too alike to determine the coefficients of "
-            f"{terms}, which are NaN. Lower n_groups, or let fewer columns vary."
+        terms = ", ".join(np.array(self.varying_names)[open_entries.any(0)])
+        bounded = ", or too often at a limit," * bool(self.limits or "censored" in self.extras)
+        text = (
+            f"The rows of group {listed} are too few or too alike{bounded} to determine the "
+            "coefficients of {terms}, which are NaN. Lower <n_groups>, or let fewer columns vary."
         )
+        return [message("undetermined", text, terms=terms)]
+
+
+def _state(layout: Layout) -> dict[str, Any]:
+    names = ("varies", "response_names", "flat", "limits", "extras")
+    return {name: getattr(layout, name) for name in names} | {
+        "columns": COLUMNS.to_state(layout.columns)
+    }
+
+
+LAYOUT = Part(
+    _state, lambda state: Layout(**state | {"columns": COLUMNS.from_state(state["columns"])})
+)

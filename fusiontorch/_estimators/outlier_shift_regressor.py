@@ -7,10 +7,11 @@ from sklearn.utils import check_random_state
 
 from fusiontorch import losses, penalties
 from fusiontorch._estimators import arguments
-from fusiontorch._estimators.regressor import GroupRegressor
-from fusiontorch._selection.contracts import MAX_ROWS, Settings
-from fusiontorch._selection.shifts import find_shifts
-from fusiontorch._threads import limited_threads
+from fusiontorch._estimators.regressor import GroupRegressor, Task
+from fusiontorch._fitting.shifts import find_shifts
+from fusiontorch._proposals.settings import Settings
+from fusiontorch._support.threads import limited_threads
+from fusiontorch._tuning import MANY_ROWS
 
 
 class OutlierShiftRegressor(GroupRegressor):
@@ -59,7 +60,7 @@ class OutlierShiftRegressor(GroupRegressor):
         categorical: Any = None,
         select_features: bool | str = "auto",
         route: str = "auto",
-        max_rows: int = MAX_ROWS,
+        max_rows: int = MANY_ROWS,
         device: str | torch.device | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -74,6 +75,14 @@ class OutlierShiftRegressor(GroupRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Find the subgroups and the outliers. The arguments are those of `SubgroupRegressor`."""
+        task, rng = self._task(X, y, sample_weight), check_random_state(self.random_state)
+        with limited_threads():
+            fit, shifts, self.shift_lam_ = find_shifts(task.rows, task.settings, rng)
+        self._keep(X, task, fit)
+        self.outliers_, self.shifts_ = shifts.any(1), task.layout.like_y(shifts)
+        return self
+
+    def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
         rows, layout, selects = self._read(X, y, sample_weight)
         settings = Settings(
             loss=losses.Huber(),
@@ -84,8 +93,4 @@ class OutlierShiftRegressor(GroupRegressor):
             select_features=selects,
             **arguments.as_route(self.route, self.max_rows, None),
         )
-        with limited_threads():
-            fit, shifts, lam = find_shifts(rows, settings, check_random_state(self.random_state))
-        self._keep(X, rows, layout, fit)
-        self.outliers_, self.shifts_, self.shift_lam_ = shifts.any(1), layout.like_y(shifts), lam
-        return self
+        return Task(rows, layout, settings)

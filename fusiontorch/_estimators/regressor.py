@@ -1,32 +1,50 @@
 """What the regression estimators share: reading the data, predicting, and the summary."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from sklearn.base import RegressorMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusiontorch import _checks
+from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments, vetting
 from fusiontorch._estimators.base import GroupEstimator, index_of
 from fusiontorch._estimators.columns import Columns
-from fusiontorch._estimators.layout import Layout
-from fusiontorch._operator import Interval
-from fusiontorch._selection.features import is_wide
-from fusiontorch._selection.fit import Fit
-from fusiontorch._selection.table import Rows
+from fusiontorch._estimators.layout import LAYOUT, Layout
+from fusiontorch._fitting.features import is_wide
+from fusiontorch._fitting.fit import Fit
+from fusiontorch._fitting.significance import GroupTest, bootstrap_test
+from fusiontorch._mixture.notes import Notes
+from fusiontorch._proposals.settings import Settings
+from fusiontorch._support import checks
+from fusiontorch._support.messages import message
+from fusiontorch._support.operator import Interval
+from fusiontorch._support.threads import limited_threads
 
 if TYPE_CHECKING:
     from fusiontorch._estimators.summary import Summary
 
+_WARNED = ("separated", "restated")  # the kinds of note that are also warnings
+
+
+class Task(NamedTuple):
+    """The arguments and the data of a fit, checked."""
+
+    rows: Rows
+    layout: Layout
+    settings: Settings
+    notes: Notes = ()
+
 
 class GroupRegressor(RegressorMixin, GroupEstimator):
-    """A regression whose rows fall into groups. A subclass defines `fit`."""
+    """A regression whose rows fall into groups. A subclass defines `fit` and `_task`."""
 
     _title = "Subgroup regression"
+    _parts: ClassVar = GroupEstimator._parts | {"_layout": LAYOUT}
 
     n_groups: int | None
     categorical: Any
@@ -34,8 +52,7 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict y for rows of unknown group: each group's fit, weighted by its share at X."""
-        rows = self._new_rows(X)
-        return self._layout.like_y(self._fit.fitted(rows, self._fit.shares(rows)))
+        return self._predicted(self._new_rows(X))
 
     def predict_group(self, X: Any, y: Any = None) -> np.ndarray:
         """Each row's likeliest group, given X and, if it is known, y."""
@@ -49,70 +66,122 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The estimates with their standard errors, tests and 1 − `alpha` intervals.
 
-        Print it, or take the data frames in its `coefficients` and `groups`.
+        Print it, or take the data frames in its `coefficients`, `groups` and `criteria`.
         """
         from fusiontorch._estimators.summary import summarise
 
         check_is_fitted(self)
         alpha = Interval(0.0, 1.0).check("alpha", alpha)
-        return summarise(self._title, self._fit, self._layout, alpha)
+        chances = getattr(self, "probabilities_", None)
+        return summarise(self._title, self._fit, self._layout, alpha, chances)
+
+    def test_groups(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        n_resamples: int = 199,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        progress: bool | None = None,
+        **extras: Any,
+    ) -> GroupTest:
+        """Test whether there are groups at all. A small `pvalue` says that there are.
+
+        Samples are drawn from the best model with one group, which may have skewed noise, extra
+        spread, a spread that follows X, or a curve. Each sample is searched for groups as the data
+        are. The drawing stops early once the answer is clear.
+
+        Args:
+            X: the data that the model was fitted to.
+            y: likewise.
+            sample_weight: likewise.
+            n_resamples: the most samples. The p-value is at least 1/(`n_resamples` + 1).
+            n_jobs: how many are searched at once, as in joblib.
+            random_state: seeds the samples.
+            progress: whether to show a bar. None shows one in a terminal.
+            extras: any other arguments that `fit` was given, such as `exposure`.
+        """
+        check_is_fitted(self)
+        count, rng = checks.as_count("n_resamples", n_resamples), check_random_state(random_state)
+        rows, layout, settings, _ = self._task(X, y, sample_weight, **extras)
+        self._require_same_columns(rows.x if X is None else X)
+        given = dict.fromkeys(self._layout.extras) | dict.fromkeys(layout.extras, True)
+        self._layout.require_extras(given, has_y=True)
+        with limited_threads():
+            return bootstrap_test(rows, settings, self._fit, count, n_jobs, rng, progress)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
+    def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
+        """Check the arguments of `fit`."""
+        raise NotImplementedError
+
     def _labels_for(self, X: Any, y: Any, **extras: Any) -> np.ndarray:
         return self.predict_group(X, arguments.as_response(y), **extras)
 
+    def _varying(self, columns: Columns, n: int) -> Any:
+        """The columns with a slope for each group."""
+        return getattr(self, "varying", None)
+
     def _read(
-        self, X: Any, y: Any, sample_weight: Any, varying: Any = None, binary: bool = False
+        self, X: Any, y: Any, sample_weight: Any, binary: bool = False, **extras: Any
     ) -> tuple[Rows, Layout, bool]:
         """The checked rows, how they were laid out, and whether to select among the columns."""
         response = arguments.as_response(y)
         table = np.empty((len(response), 0)) if X is None else X
-        layout = Layout.of(Columns.of(table, self.categorical), varying, y, response)
-        _checks.require_same_index({"X": X, "y": y, "sample_weight": sample_weight})
-        rows = layout.rows(table, response)
-        rows = rows._replace(weight=arguments.as_weights(sample_weight, len(response)))
-        counted, d = rows.only(rows.weight > 0), rows.z.shape[1]
+        columns = Columns.of(table, self.categorical)
+        layout = Layout.of(columns, self._varying(columns, len(response)), y, response)
+        names = {k: getattr(v, "name", None) for k, v in extras.items() if v is not None}
+        layout = replace(layout, extras={k: v if v is None else str(v) for k, v in names.items()})
+        checks.require_same_index({"X": X, "y": y, "sample_weight": sample_weight} | extras)
+        rows = layout.rows(table, response, **extras)
+        rows = rows.but(weight=arguments.as_weights(sample_weight, len(response)))
+        counted, d = rows.take(rows.weight > 0), rows.z.shape[1]
         selects = arguments.as_choice("select_features", self.select_features, "auto", True, False)
         if selects == "auto":
-            selects = is_wide(len(counted.y) - d + 1, rows.x.shape[1])
-        design = counted.z if selects else np.column_stack([counted.z, counted.x])
-        labels = [*layout.varying_names[1:], *layout.common_names]
-        names = [f"column {label!r} of X" for label in labels]
+            selects = is_wide(counted.n - d + 1, rows.x.shape[1])
+        design = counted.z if selects else counted.design
+        places = [message("column", "column {name!r}< of X>", name=name) for name in rows.names]
         single = getattr(X, "dtype", None) in (torch.float32, np.float32)
-        vetting.require_estimable(design, names, single)
+        vetting.require_estimable(design, places, single)
         vetting.check_responses(counted.y, design, layout.response_names, binary)
-        vetting.check_influence(rows, design, names)
+        vetting.check_influence(rows, design, places)
         return rows, layout, selects
 
     def _count(self, rows: Rows) -> int | None:
         """`n_groups`, checked."""
         if self.n_groups is None:
             return None
-        count = _checks.as_count("n_groups", self.n_groups)
-        n = rows.weight.astype(bool).sum()
-        d = rows.z.shape[1]
-        if d == 1 and count > n // 2:
-            raise ValueError(f"n_groups must be at most half the {n} rows, got {count}.")
-        if count > n // (d + 1):
-            raise ValueError(
-                f"n_groups must be at most {n // (d + 1)}, got {count}: each group needs "
+        count = checks.as_count("n_groups", self.n_groups)
+        n, d = np.count_nonzero(rows.weight), rows.z.shape[1]
+        if count <= n // (d + 1):
+            return count
+        text = f"<n_groups> must be at most half the {n} rows, got {count}."
+        if d > 1:
+            text = (
+                f"<n_groups> must be at most {n // (d + 1)}, got {count}: each group needs "
                 f"{d + 1} of the {n} rows. Lower it, or let fewer columns vary."
             )
-        return count
+        raise ValueError(message("too many groups", text))
 
-    def _keep(self, X: Any, rows: Rows, layout: Layout, fit: Fit) -> None:
+    def _keep(self, X: Any, task: Task, fit: Fit) -> None:
         """Set the fitted attributes."""
+        rows, layout, fit = task.rows, task.layout, fit.noting(*task.notes)
         self._warn_unless_converged(fit, "n_groups")
-        if fit.undetermined.any():
-            warnings.warn(layout.describe_undetermined(fit), stacklevel=3)
+        for note in [
+            *(note for note in fit.notes if note.kind in _WARNED),
+            *layout.on_undetermined(fit),
+        ]:
+            warnings.warn(note, stacklevel=3)
         validate_data(self, rows.x if X is None else X, skip_check_array=True)
         self._fit, self._layout, self._index = fit, layout, index_of(X)
         self.labels_, self.n_groups_ = fit.labels, len(fit.theta)
-        self.probabilities_ = fit.memberships(rows)
+        self.probabilities_, self.limits_ = fit.memberships(rows), layout.limits or (None, None)
         theta = np.where(fit.undetermined[:, :, None], np.nan, fit.theta).transpose(0, 2, 1)
         self.coef_ = fit.beta[:, 0] if layout.flat else fit.beta.T
         self.group_coef_ = theta[:, 0] if layout.flat else theta
@@ -120,13 +189,17 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         self.support_, self.covariances_ = layout.support(fit), fit.noise
         self.path_, self.criterion_path_, self.route_ = fit.path, fit.scores, fit.route
 
-    def _new_rows(self, X: Any, y: Any = None) -> Rows:
+    def _new_rows(self, X: Any, y: Any = None, **extras: Any) -> Rows:
         check_is_fitted(self)
         response = None if y is None else arguments.as_response(y)
         if X is None and response is None:
             raise ValueError("X is None. For a model without covariates, pass np.empty((n, 0)).")
         table = np.empty((len(response), 0)) if X is None else X  # type: ignore[arg-type]
         self._require_same_columns(table)
-        _checks.require_same_index({"X": X, "y": y})
+        checks.require_same_index({"X": X, "y": y} | extras)
         self._layout.require_same_responses(y)
-        return self._layout.rows(table, response)
+        self._layout.require_extras(extras, has_y=y is not None)
+        return self._layout.rows(table, response, **extras)
+
+    def _predicted(self, rows: Rows) -> np.ndarray:
+        return self._layout.like_y(self._fit.fitted(rows, self._fit.shares(rows)))

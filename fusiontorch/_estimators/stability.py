@@ -13,8 +13,9 @@ from sklearn.metrics.cluster import contingency_matrix
 from sklearn.utils import _safe_indexing, check_random_state
 from sklearn.utils.validation import has_fit_parameter
 
-from fusiontorch import _checks, graphs
+from fusiontorch import graphs
 from fusiontorch._estimators.arguments import as_weights
+from fusiontorch._support import checks
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +69,7 @@ def bootstrap(
         message = "X does not get the fitted labels back. Are its rows in the fitted order?"
         warnings.warn(message, stacklevel=3)
     draws = rng.randint(
-        len(labels), size=(_checks.as_count("n_resamples", n_resamples), len(labels))
+        len(labels), size=(checks.as_count("n_resamples", n_resamples), len(labels))
     )
     weights = as_weights(weights, len(labels))
     results = Parallel(n_jobs)(

@@ -2,31 +2,35 @@
 
 import itertools
 import math
-from dataclasses import replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from joblib import Parallel, delayed
 from sklearn.base import clone, is_classifier
+from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC, LinearSVC
 from sklearn.utils import check_random_state
 
-from fusiontorch import _checks, penalties, splitting
+from fusiontorch import penalties, splitting
+from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments
-from fusiontorch._estimators.columns import Columns
+from fusiontorch._estimators.columns import COLUMNS, Columns
 from fusiontorch._estimators.glm_regressor import GLMRegressor, as_table, encode
-from fusiontorch._selection.fit import Fit
-from fusiontorch._selection.hsa import narrowing
-from fusiontorch._selection.hsa.options import Options
-from fusiontorch._selection.hsa.refit import information_criterion, pooled_criterion
-from fusiontorch._selection.hsa.route import find_groups, table_for
-from fusiontorch._selection.notes import on_evidence
-from fusiontorch._selection.table import Rows
-from fusiontorch._threads import limited_threads
+from fusiontorch._estimators.regressor import Task
+from fusiontorch._fitting import narrowing
+from fusiontorch._fitting.fit import Fit
+from fusiontorch._fitting.regimes import information_criterion, pooled_criterion
+from fusiontorch._fitting.regression import find_subgroups
+from fusiontorch._fitting.searching import table_for
+from fusiontorch._mixture.notes import on_evidence
+from fusiontorch._proposals.settings import Settings
+from fusiontorch._support import checks
+from fusiontorch._support.messages import message
+from fusiontorch._support.threads import limited_threads
 
 _MAX_SUBSETS = 20_000
 
@@ -70,6 +74,8 @@ class StructuralHSA(GLMRegressor):
     """
 
     _title = "Regimes of a generalised linear model"
+    _parts: ClassVar = GLMRegressor._parts | {"_candidates": COLUMNS}
+    select_features = False
 
     def __init__(
         self,
@@ -114,34 +120,30 @@ class StructuralHSA(GLMRegressor):
 
     def narrow(self, X: Any, y: Any, candidates: Any = None) -> list[tuple[int, ...]]:
         """The first stage alone: every set of the candidates' columns, most promising first."""
-        rows, _ = self._read_glm(X, y, None)
-        rows, columns = self._with_candidates(rows, X, y, candidates)
-        return self._narrowed(rows, columns, self._structural_options(X, rows))
+        return self._narrowed(self._task(X, y, None, candidates), self._columns_of(X, candidates))
 
     def fit(self, X: Any, y: Any, candidates: Any = None) -> Self:
         """Find the groups, and the `candidates` (n, m) that decide them. The default is X."""
-        rows, layout = self._read_glm(X, y, None)
-        rows, columns = self._with_candidates(rows, X, y, candidates)
-        options = self._structural_options(X, rows)
-        count = _checks.as_count("n_survivors", self.n_survivors)
+        task = self._task(X, y, None, candidates)
+        rows, columns = task.rows, self._columns_of(X, candidates)
+        count = checks.as_count("n_survivors", self.n_survivors)
         aic = arguments.as_choice("criterion", self.criterion, "bic", "aic") == "aic"
-        subsets = self._narrowed(rows, columns, options)
+        subsets = self._narrowed(task, columns)
         seed = check_random_state(self.random_state).randint(2**31)
         views = [_view(rows, columns, subset) for subset in subsets[:count]]
-        fits = Parallel(self.n_jobs)(delayed(_fit_one)(view, options, seed) for view in views)
+        fits = Parallel(self.n_jobs)(delayed(_fit_one)(view, task.settings, seed) for view in views)
         charge = 2.0 if aic else math.log(len(rows.y))
         scores = np.array(
             [
                 information_criterion(fit, view, charge)
-                for (fit, _), view in zip(fits, views, strict=True)
+                for fit, view in zip(fits, views, strict=True)
             ]
         )
         order = scores.argsort(kind="stable")
-        (fit, problems), view = fits[order[0]], views[order[0]]
-        weak = on_evidence(scores.min(), pooled_criterion(rows, self.family, charge))
-        fit = replace(fit, notes=(*fit.notes, *weak))
+        fit, view = fits[order[0]], views[order[0]]
+        weak = on_evidence(scores.min(), pooled_criterion(rows, self._family, charge))
         boundary = self._boundary(view.structure, fit.labels, seed)
-        self._keep_glm(X, view, layout, fit, problems)
+        self._keep(X, task._replace(rows=view), fit.noting(*weak))
         self._candidates, self._from_x, self.boundary_ = columns, candidates is None, boundary
         self._points = view.structure  # from which a loaded model draws its boundary again
         self.ranking_, self.criteria_ = [subsets[i] for i in order] + subsets[count:], scores[order]
@@ -167,64 +169,71 @@ class StructuralHSA(GLMRegressor):
         rows = self._structured(X, y, candidates)
         return self._fit.shares(rows) if y is None else self._fit.memberships(rows)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, candidates: Any = None) -> float:
+        """R² of `predict`."""
+        return r2_score(y, self.predict(X, candidates), sample_weight=sample_weight)
+
     def _structured(self, X: Any, y: Any, candidates: Any) -> Rows:
         rows = self._new_rows(X, y)
         if candidates is None and not self._from_x:
             raise ValueError("The model was fitted with candidates; pass candidates=... here too.")
-        _checks.require_same_index({"X": X, "candidates": candidates})
+        checks.require_same_index({"X": X, "candidates": candidates})
         terms = encode(self._candidates, X if candidates is None else candidates, len(rows.y))
-        return _view(rows._replace(structure=terms), self._candidates, self.selected_)
+        return _view(rows.but(structure=terms), self._candidates, self.selected_)
 
-    def _with_candidates(self, rows: Rows, X: Any, y: Any, candidates: Any) -> tuple[Rows, Columns]:
+    def _columns_of(self, X: Any, candidates: Any) -> Columns:
+        if candidates is None:
+            return Columns.of(X, self.categorical, "candidates")
+        return Columns.of(as_table(candidates), None, "candidates")
+
+    def _task(self, X: Any, y: Any, sample_weight: Any, candidates: Any = None) -> Task:
+        rows, layout, _ = self._read_glm(X, y, sample_weight)
         if candidates is None and X is None:
             raise ValueError("candidates is None, and so is X. Pass a table of candidates.")
-        _checks.require_same_index({"X": X, "y": y, "candidates": candidates})
-        table, listed = (
-            (X, self.categorical) if candidates is None else (as_table(candidates), None)
-        )
-        columns = Columns.of(table, listed, "candidates")
-        terms, y_alone = encode(columns, table, len(rows.y)), rows.y[:, 0] - rows.y.mean()
+        checks.require_same_index({"X": X, "y": y, "candidates": candidates})
+        columns, y_alone = self._columns_of(X, candidates), rows.y[:, 0] - rows.y.mean()
+        terms = encode(columns, X if candidates is None else candidates, rows.n)
         if not y_alone.any():
-            raise ValueError("y is constant, so it has no regimes.")
+            raise ValueError(message("constant", "<y> is constant, so it has no regimes."))
         for name, term in zip(columns.terms, (terms - terms.mean(0)).T, strict=True):
-            if candidates is not None and (term @ y_alone) ** 2 > (1 - 1e-10) * (term @ term) * (
-                y_alone @ y_alone
-            ):
-                raise ValueError(f"Column {name!r} of candidates is y itself. Drop it, or lag it.")
-        return rows._replace(structure=terms), columns
-
-    def _structural_options(self, X: Any, rows: Rows) -> Options:
-        _checks.as_count("n_groups", self.n_groups, minimum=2)
+            lengths = (term @ term) * (y_alone @ y_alone)
+            if candidates is not None and (term @ y_alone) ** 2 > (1 - 1e-10) * lengths:
+                text = "Column {name!r}< of candidates> is <y> itself. Drop it, or lag it."
+                raise ValueError(message("candidate is y", text, name=name))
+        checks.as_count("n_groups", self.n_groups, minimum=2)
         if self.classifier is not None and not (
             hasattr(self.classifier, "fit") and is_classifier(self.classifier)
         ):
             raise ValueError(
                 f"classifier must be a scikit-learn classifier, got {self.classifier!r}."
             )
-        return replace(self._options(X, rows, "structure"), thresholds=True)
+        rows = rows.but(structure=terms)
+        return Task(rows, layout, self._settings(X, rows, "structure", threshold=True))
 
-    def _narrowed(self, rows: Rows, columns: Columns, options: Options) -> list[tuple[int, ...]]:
+    def _narrowed(self, task: Task, columns: Columns) -> list[tuple[int, ...]]:
+        rows, settings = task.rows, task.settings
         method = arguments.as_choice(
             "narrowing", self.narrowing, "mixture", "clustering", "regression"
         )
         usable = np.unique(columns.sources[np.ptp(rows.structure, axis=0) > 0]).tolist()
         if not usable:
             raise ValueError("No column of candidates differs between the rows.")
-        most = len(usable) if self.max_size is None else _checks.as_count("max_size", self.max_size)
+        most = len(usable) if self.max_size is None else checks.as_count("max_size", self.max_size)
         sizes = range(1, min(most, len(usable)) + 1)
         if (total := sum(math.comb(len(usable), size) for size in sizes)) > _MAX_SUBSETS:
-            raise ValueError(
+            text = (
                 f"{len(usable)} candidates make {total:,} sets, and the limit is {_MAX_SUBSETS:,}. "
-                "Lower max_size, or drop candidates."
+                "<Drop|Lower max_size, or drop> candidates."
             )
+            raise ValueError(message("too many sets", text))
         subsets = [subset for size in sizes for subset in itertools.combinations(usable, size)]
         terms = [
             tuple(np.flatnonzero(np.isin(columns.sources, subset)).tolist()) for subset in subsets
         ]
         classifier = LinearSVC(dual=False) if self.classifier is None else self.classifier
-        standard, rng = table_for(rows, self.family).rows, check_random_state(self.random_state)
+        table, rng = table_for(rows, settings), check_random_state(self.random_state)
         with limited_threads():
-            costs = narrowing.costs(standard, terms, method, options, classifier, rng)
+            costs = narrowing.costs(table, terms, method, settings, classifier, rng)
         return [subsets[i] for i in costs.argsort(kind="stable")]
 
     def _boundary(self, points: np.ndarray, labels: np.ndarray, seed: int) -> Any:
@@ -250,9 +259,9 @@ class StructuralHSA(GLMRegressor):
 
 def _view(rows: Rows, columns: Columns, subset: Any) -> Rows:
     """The rows with only some of the candidates as their structure."""
-    return rows._replace(structure=rows.structure[:, np.isin(columns.sources, subset)])
+    return rows.but(structure=rows.structure[:, np.isin(columns.sources, subset)])
 
 
-def _fit_one(rows: Rows, options: Options, seed: int) -> tuple[Fit, list[str]]:
+def _fit_one(rows: Rows, settings: Settings, seed: int) -> Fit:
     with limited_threads():
-        return find_groups(rows, options, np.random.RandomState(seed))
+        return find_subgroups(rows, settings, np.random.RandomState(seed))

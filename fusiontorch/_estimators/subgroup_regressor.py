@@ -1,17 +1,25 @@
 """Regression with hidden subgroups, and no tuning."""
 
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
+from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
 
 from fusiontorch import losses, penalties
-from fusiontorch._estimators import arguments, old_pickles
-from fusiontorch._estimators.regressor import GroupRegressor
-from fusiontorch._operator import POSITIVE
-from fusiontorch._selection.contracts import MAX_ROWS, Settings
-from fusiontorch._selection.regression import find_subgroups
-from fusiontorch._threads import limited_threads
+from fusiontorch._data.rows import Rows
+from fusiontorch._estimators import arguments, extras
+from fusiontorch._estimators.layout import Layout
+from fusiontorch._estimators.regressor import GroupRegressor, Task
+from fusiontorch._fitting.regression import find_subgroups
+from fusiontorch._mixture.notes import Notes
+from fusiontorch._proposals.settings import Settings
+from fusiontorch._support.messages import message
+from fusiontorch._support.operator import POSITIVE
+from fusiontorch._support.threads import limited_threads
+from fusiontorch._tuning import MANY_ROWS
 
 
 class SubgroupRegressor(GroupRegressor):
@@ -31,6 +39,11 @@ class SubgroupRegressor(GroupRegressor):
         grouping: "component" lets groups share single entries of Θ, and "group" does not. None
             leaves it to the penalty.
         varying: the columns with a slope for each group: names, positions or "all".
+        intercept: "group" (and "auto") gives each group its own. With "common" only the slopes
+            differ, as for a treatment that helps some rows more than others.
+        limits: (floor, ceiling) at which y is cut off, with None for no limit. A y at a limit is
+            then only a bound. "auto" recognises a pile of rows at either end, and says so in the
+            summary. None takes every y at its face value.
         categorical: columns to treat as categories, besides a data frame's text and categories.
         n_groups: the number of groups, if it is known.
         select_features: whether to select among the common columns. "auto" does if they are too
@@ -59,6 +72,7 @@ class SubgroupRegressor(GroupRegressor):
         common_names_: the p terms of `coef_`.
         varying_names_: the d terms of `group_coef_`; the first is the intercept.
         support_: which common terms were selected, (p,).
+        limits_: the floor and the ceiling that were used; None where there is none.
         covariances_: the scatter matrix of each group's noise, (groups, q, q).
         path_: the `Path` that led to the answer. Its coefficients and labels are in the user's
             units and row order; its λ and objectives are those of the standardised problem.
@@ -80,6 +94,8 @@ class SubgroupRegressor(GroupRegressor):
         penalty: str | penalties.Penalty = "mcp",
         grouping: str | None = None,
         varying: Any = None,
+        intercept: str = "auto",
+        limits: str | tuple[float | None, float | None] | None = "auto",
         categorical: Any = None,
         n_groups: int | None = None,
         select_features: bool | str = "auto",
@@ -88,7 +104,7 @@ class SubgroupRegressor(GroupRegressor):
         search: str = "lines",
         mbic_constant: float = 5.0,
         route: str = "auto",
-        max_rows: int = MAX_ROWS,
+        max_rows: int = MANY_ROWS,
         n_jobs: int | None = None,
         device: str | torch.device | None = None,
         random_state: Any = 0,
@@ -97,6 +113,8 @@ class SubgroupRegressor(GroupRegressor):
         self.penalty = penalty
         self.grouping = grouping
         self.varying = varying
+        self.intercept = intercept
+        self.limits = limits
         self.categorical = categorical
         self.n_groups = n_groups
         self.select_features = select_features
@@ -110,28 +128,94 @@ class SubgroupRegressor(GroupRegressor):
         self.device = device
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Find the subgroups in X (n, columns), which may be None, and y, (n,) or (n, q).
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, censored: Any = None
+    ) -> Self:
+        """Find the subgroups.
 
-        Only the ratios of the weights matter. A row of weight 0 gets a label but has no say.
+        Args:
+            X: (n, columns), or None.
+            y: (n,) or (n, q).
+            sample_weight: only their ratios matter. A row of weight 0 gets a label but has no say.
+            offset: a known part of y.
+            censored: true where y is only a lower bound. With log times for y, this is survival
+                regression.
         """
-        rows, layout, selects = self._read(X, y, sample_weight, self.varying)
+        task = self._task(X, y, sample_weight, offset=offset, censored=censored)
+        with limited_threads():
+            fit = find_subgroups(task.rows, task.settings, check_random_state(self.random_state))
+        self._keep(X, task, fit)
+        return self
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """Predict y for rows of unknown group: each group's fit, weighted by its share at X."""
+        return self._predicted(self._new_rows(X, offset=offset))
+
+    def predict_group(
+        self, X: Any, y: Any = None, *, offset: Any = None, censored: Any = None
+    ) -> np.ndarray:
+        """Each row's likeliest group, given X and, if it is known, y."""
+        return self.predict_group_proba(X, y, offset=offset, censored=censored).argmax(1)
+
+    def predict_group_proba(
+        self, X: Any, y: Any = None, *, offset: Any = None, censored: Any = None
+    ) -> np.ndarray:
+        """Each row's probability of each group, (n, groups), given X and, if it is known, y."""
+        rows = self._new_rows(X, y, offset=offset, censored=censored)
+        return self._fit.shares(rows) if y is None else self._fit.memberships(rows)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """R² of `predict`."""
+        return r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight)
+
+    def _task(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any = None, censored: Any = None
+    ) -> Task:
+        rows, layout, selects = self._read(X, y, sample_weight, offset=offset, censored=censored)
+        loss, refine = (
+            arguments.as_loss(self.loss),
+            arguments.as_choice("refine", self.refine, True, False),
+        )
+        medians = refine and not (isinstance(loss, losses.Quantile) and loss.tau != 0.5)
         settings = Settings(
-            loss=arguments.as_loss(self.loss),
+            loss=loss,
             penalty=arguments.as_penalty(self.penalty, self.grouping),
             n_groups=self._count(rows),
+            common_intercept=arguments.as_common_intercept(self.intercept, rows, refine),
             criterion=arguments.as_choice("criterion", self.criterion, "mixture", "mbic"),
-            refine=arguments.as_choice("refine", self.refine, True, False),
+            refine=refine,
             mbic_constant=POSITIVE.check("mbic_constant", self.mbic_constant),
             device=arguments.as_device(self.device, X),
             select_features=selects,
             search=arguments.as_choice("search", self.search, "lines", "grid"),
             **arguments.as_route(self.route, self.max_rows, self.n_jobs),
         )
-        with limited_threads():
-            fit = find_subgroups(rows, settings, check_random_state(self.random_state))
-        self._keep(X, rows, layout, fit)
-        return self
+        if settings.common_intercept and not medians:
+            text = "A common <intercept> is for the median. Leave out the quantile."
+            raise ValueError(message("intercept", text))
+        rows, layout, notes = self._with_limits(rows, layout, censored, medians)
+        return Task(rows, layout, settings, notes)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(old_pickles.upgraded(state))
+    def _with_limits(
+        self, rows: Rows, layout: Layout, censored: Any, medians: bool
+    ) -> tuple[Rows, Layout, Notes]:
+        """Only a refined mixture of one response can take a y as a bound."""
+        able = medians and rows.y.shape[1] == 1
+        found = isinstance(self.limits, str) and self.limits == "auto"
+        limits = extras.as_limits(self.limits, rows) if able or not found else None
+        if limits is None and censored is None:
+            return rows, layout, ()
+        argument = "censored" if censored is not None else "limits"
+        if not able:
+            text = f"<{argument}> needs one response, no quantile but the median, and refine=True."
+            raise ValueError(message(argument, text))
+        bounded = rows.but(limits=extras.qualified(rows, limits, True, censored=censored).limits)
+        if (
+            found
+            and censored is None
+            and np.count_nonzero(bounded.censoring == 0) < rows.design.shape[1] + 2
+        ):
+            return rows, layout, ()
+        extras.require_some_known(bounded, argument)
+        notes = extras.on_found_limits(limits, rows.y) if found and limits else []
+        return bounded, replace(layout, limits=limits), tuple(notes)

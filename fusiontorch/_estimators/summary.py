@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from fusiontorch._estimators.layout import Layout
-from fusiontorch._selection.families import FAMILIES
-from fusiontorch._selection.fit import Fit
+from fusiontorch._fitting.fit import Fit
+from fusiontorch._mixture.families import FAMILIES
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,6 +22,8 @@ class Summary:
         coefficients: each intercept and slope, with its standard error, test and interval.
         groups: each group's size, share and noise scale.
         notes: what to bear in mind.
+        criteria: for each number of groups, up to one more than the best, how far its criterion
+            lies above the lowest. A model of lower criterion is passed over if it has no valleys.
     """
 
     title: str
@@ -29,12 +31,10 @@ class Summary:
     coefficients: pd.DataFrame
     groups: pd.DataFrame
     notes: tuple[str, ...]
+    criteria: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
-        tables = [
-            table.to_string(formatters=_formats(table))
-            for table in (self.coefficients, self.groups)
-        ]
+        tables = [table.to_string(formatters=_formats(table)) for table in self._tables]
         indent = max(map(len, self.facts)) + 2
         facts = "\n".join(f"{name + ':':<{indent}}{value}" for name, value in self.facts.items())
         width = max(len(line) for block in (facts, *tables) for line in block.splitlines())
@@ -43,47 +43,88 @@ class Summary:
 
     def _repr_html_(self) -> str:
         facts = pd.Series(self.facts).to_frame().to_html(header=False)
-        tables = [t.to_html(formatters=_formats(t)) for t in (self.coefficients, self.groups)]
+        tables = [t.to_html(formatters=_formats(t)) for t in self._tables]
         notes = [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return "\n".join([f"<h4>{self.title}</h4>", facts, *tables, *notes])
 
+    @property
+    def _tables(self) -> list[pd.DataFrame]:
+        return [t for t in (self.coefficients, self.groups, self.criteria) if t is not None]
 
-def summarise(title: str, fit: Fit, layout: Layout, alpha: float) -> Summary:
+
+def summarise(
+    title: str, fit: Fit, layout: Layout, alpha: float, probabilities: np.ndarray | None
+) -> Summary:
     """The summary of a regression."""
     n, groups, responses = len(fit.labels), range(len(fit.theta)), layout.response_names
-    facts = {"Response": ", ".join(responses), "Rows": str(n), "Groups": str(len(groups))}
-    if round(fit.size) != n:
-        facts["Rows"] += f", which by their weights count as {fit.size:.0f}"
-    support, common = layout.support(fit), np.array(layout.common_names, dtype=object)
-    if not support.all():
-        facts["Selected"] = f"{support.sum()} of {len(support)} common terms"
-    if fit.covariance is None:
-        notes = ["Standard errors need a refined mixture."]
-    else:
-        facts |= fit.model.describe([*common[fit.columns], *layout.varying_names[1:]])
-        given = "the number of groups" + ("" if support.all() else " and the selected terms")
-        notes = [f"Standard errors allow for unknown memberships, given {given}."]
-    if fit.quantile is not None:
-        facts["Quantile"] = f"{fit.quantile:g}"
-        notes = ["Standard errors take the membership probabilities as given."]
-    if fit.family is not None:
-        facts = {name: value for name, value in facts.items() if name != "Noise"}
-        facts["Family"] = fit.family
-        notes = [
-            "Standard errors take the groups as given, so they are too small where those overlap."
-        ]
-    if fit.undetermined.any():
-        notes.append(layout.describe_undetermined(fit))
-
     sizes = np.bincount(fit.labels, minlength=len(groups))
     table = pd.DataFrame({"rows": sizes, "share": sizes / n}, [f"group {k}" for k in groups])
-    scaled = fit.family is None or FAMILIES[fit.family].has_scale
-    for name, scales in zip(
-        responses * scaled, np.sqrt(fit.noise.diagonal(0, 1, 2)).T, strict=False
-    ):
-        column = "noise scale" if len(responses) == 1 else f"noise scale, {name}"
-        table.insert(table.shape[1], column, scales, allow_duplicates=True)
-    return Summary(title, facts, _coefficients(fit, layout, alpha), table, (*notes, *fit.notes))
+    if not FAMILIES[fit.family or "gaussian"].discrete:
+        for name, scales in zip(responses, np.sqrt(fit.noise.diagonal(0, 1, 2)).T, strict=True):
+            column = "noise scale" if len(responses) == 1 else f"noise scale, {name}"
+            table.insert(table.shape[1], column, scales, allow_duplicates=True)
+    facts, criteria = _facts(fit, layout), None
+    if len(fit.criteria) > 1:
+        # Larger numbers got only a glance, so their scores say little.
+        most = max(len(groups), min(fit.criteria, key=fit.criteria.__getitem__)) + 1
+        shown = {count: score for count, score in fit.criteria.items() if count <= most}
+        names = [f"{count} group{'s' * (count > 1)}" for count in shown]
+        scores = np.array(list(shown.values()))
+        criteria = pd.DataFrame({"criterion": scores - scores.min()}, names)
+        if len(groups) > 1 and probabilities is not None:
+            facts["Sharpness"] = _sharpness(probabilities)
+    notes = tuple(map(str, (caveat(fit, layout), *layout.on_undetermined(fit), *fit.notes)))
+    return Summary(title, facts, _coefficients(fit, layout, alpha), table, notes, criteria)
+
+
+def caveat(fit: Fit, layout: Layout) -> str:
+    """What the standard errors take for granted."""
+    if fit.given == "labels":
+        return (
+            "Standard errors take the groups as given, so they are too small where those overlap."
+        )
+    if fit.given == "memberships":
+        return "Standard errors take the membership probabilities as given."
+    if fit.covariance is None:
+        return "Standard errors need a refined mixture."
+    selected = "" if layout.support(fit).all() else " and the selected terms"
+    return f"Standard errors allow for unknown memberships, given the number of groups{selected}."
+
+
+def _facts(fit: Fit, layout: Layout) -> dict[str, str]:
+    n, support = len(fit.labels), layout.support(fit)
+    facts = {
+        "Response": ", ".join(layout.response_names),
+        "Rows": str(n),
+        "Groups": str(len(fit.theta)),
+    }
+    if round(fit.size) != n:
+        facts["Rows"] += f", which by their weights count as {fit.size:.0f}"
+    if not support.all():
+        facts["Selected"] = f"{support.sum()} of {len(support)} common terms"
+    if fit.covariance is not None:
+        names = [""] * fit.scaling.structure.shape[1] + layout.varying_names[1:]
+        facts |= fit.model.describe(names + [layout.common_names[c] for c in fit.columns])
+    if fit.given == "labels":  # the refit has the family's own noise
+        facts.pop("Noise", None)
+    if fit.quantile is not None:
+        facts["Quantile"] = f"{fit.quantile:g}"
+    if fit.family is not None:
+        facts["Family"] = fit.family
+    if fit.model.mixture.form.common_intercept:
+        facts["Intercept"] = "common to the groups"
+    for end, limit in zip(("Floor", "Ceiling"), layout.limits or (), strict=False):
+        facts |= {} if limit is None else {end: f"{limit:g}"}
+    return facts | {name.capitalize(): own or "given" for name, own in layout.extras.items()}
+
+
+def _sharpness(probabilities: np.ndarray) -> str:
+    """Both figures are 1 if every row's group is certain. The second is 0 if none says anything."""
+    entropy = special.entr(probabilities).sum(1).mean() / np.log(probabilities.shape[1])
+    own = probabilities.max(1).mean()
+    return (
+        f"a row's own group has probability {own:.2f} on average; entropy index {1 - entropy:.2f}"
+    )
 
 
 def coefficient_names(fit: Fit, layout: Layout) -> np.ndarray:
@@ -112,5 +153,11 @@ def _coefficients(fit: Fit, layout: Layout, alpha: float) -> pd.DataFrame:
 
 
 def _formats(table: pd.DataFrame) -> dict:
-    special = {"t": "{:.2f}", "P>|t|": "{:.3f}", "rows": "{:d}", "share": "{:.3f}"}
+    special = {
+        "t": "{:.2f}",
+        "P>|t|": "{:.3f}",
+        "rows": "{:d}",
+        "share": "{:.3f}",
+        "criterion": "{:+.1f}",
+    }
     return {column: f" {special.get(column, '{:.4g}')}".format for column in table}

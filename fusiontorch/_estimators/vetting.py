@@ -1,40 +1,44 @@
 """Data on which a regression would give a confident wrong answer."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
-from fusiontorch import _checks
-from fusiontorch._selection.table import Rows
+from fusiontorch._data.rows import Rows
+from fusiontorch._support import checks
+from fusiontorch._support.messages import message
 
 _FEW_EFFECTIVE = 0.2  # of the rows that have weight
 _DOMINANT = 0.98  # of a column's sum of squares
 
 
-def require_estimable(design: np.ndarray, names: list[str], single_precision: bool) -> None:
+def require_estimable(design: np.ndarray, names: Sequence[str], single_precision: bool) -> None:
     """Refuse a design (n, 1 + p) from which the slopes and the noise cannot both be estimated."""
     n, p = len(design), design.shape[1] - 1
     if n < max(3, p + 2):
-        raise ValueError(
-            f"X and y have {n} sample(s), but an intercept, {p} slope(s) and the noise need at "
+        text = (
+            f"<X and y have> {n} <sample(s)>, but an intercept, {p} slope(s) and the noise need at "
             f"least {max(3, p + 2)}. Add rows{' or drop columns' if p else ''}."
         )
+        raise ValueError(message("too few rows", text))
     columns = torch.from_numpy(design)
     if single_precision:  # collinear up to its own rounding
         columns = columns.float()
-    _checks.require_independent(columns, ["the intercept", *names], cure="")
+    checks.require_independent(columns, ["the intercept", *names], cure="")
 
 
 def check_responses(y: np.ndarray, design: np.ndarray, names: list[str], binary: bool) -> None:
     """A response without noise of its own would make ever thinner slices look like groups."""
     for column, name in zip(y.T, names, strict=True):
-        values, subject = len(np.unique(column)), "y" if len(names) == 1 else f"Response {name!r}"
+        values, subject = len(np.unique(column)), "<y>" if len(names) == 1 else "Response {name!r}"
         if values == 1 and len(names) > 1:
-            raise ValueError(f"{subject} is constant, so it has no noise to model. Drop it.")
+            text = f"{subject} is constant, so it has no noise to model. Drop it."
+            raise ValueError(message("constant", text, name=name))
         if values == 2 and not binary:
-            message = "takes only two values, so any subgroups will just sort the rows by outcome."
-            warnings.warn(f"{subject} {message}", stacklevel=4)
+            text = "takes only two values, so any subgroups will just sort the rows by outcome."
+            warnings.warn(message("two values", f"{subject} {text}", name=name), stacklevel=5)
     if len(names) == 1 or len(y) < design.shape[1] + 2 * len(names):
         return
     terms = np.column_stack([design[:, 1:], y])
@@ -43,30 +47,31 @@ def check_responses(y: np.ndarray, design: np.ndarray, names: list[str], binary:
     rounding = (np.array([_last_digit(column) for column in y.T]) / spreads[-len(names) :]).cumsum()
     for name, share, limit in zip(names, left[-len(names) :], rounding, strict=True):
         if share < np.clip(0.5 * limit, 1e-7, 1e-2):
-            raise ValueError(
-                f"Response {name!r} follows from X and the responses before it, so it has no noise "
-                "of its own. Drop it."
+            text = (
+                "Response {name!r} follows from <the covariates|X> and the responses before it, so "
+                "it has no noise of its own. Drop it."
             )
+            raise ValueError(message("no noise", text, name=name))
 
 
-def check_influence(rows: Rows, design: np.ndarray, names: list[str]) -> None:
+def check_influence(rows: Rows, design: np.ndarray, names: Sequence[str]) -> None:
     """Warn where a few rows decide the fit. `design` has the rows with weight."""
     weight = rows.weight / rows.weight.max()
     if (effective := weight.sum() ** 2 / (weight @ weight)) < _FEW_EFFECTIVE * len(design):
-        warnings.warn(
-            f"sample_weight is so uneven that the {len(design)} rows count as {effective:.0f}, "
-            "which may be too few to show the groups. Trim the largest weights.",
-            stacklevel=4,
+        text = (
+            f"<sample_weight> is so uneven that the {len(design)} rows count as {effective:.0f}, "
+            "which may be too few to show the groups. Trim the largest weights."
         )
+        warnings.warn(message("uneven weights", text), stacklevel=5)
     squares = np.square(design[:, 1:] - np.median(design[:, 1:], axis=0))
     for column, name in zip(squares.T, names, strict=False):
         if np.count_nonzero(column) >= 10 and column.max() > _DOMINANT * column.sum():
-            row = np.flatnonzero(weight)[column.argmax()]
-            warnings.warn(
-                f"Row {row} is so far out in {name} that it alone decides the slope. Correct the "
-                "value, drop the row or transform the column.",
-                stacklevel=4,
+            text = (
+                "<Row> {row} is so far out in {name} that it alone decides the slope. Correct the "
+                "value, drop the row or transform the column."
             )
+            row = np.flatnonzero(weight)[column.argmax()]
+            warnings.warn(message("far row", text, row=row, name=name), stacklevel=5)
 
 
 def _last_digit(column: np.ndarray) -> float:

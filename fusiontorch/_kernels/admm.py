@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiontorch._kernels import cpu
+from fusiontorch._kernels import sweep_numba
 from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.pieces import Segments
 from fusiontorch._kernels.simd import dot
@@ -173,7 +173,7 @@ def iterate(
 
     The loss is squared if `loss_dual` is empty, and otherwise split off, with `clip` describing
     what its prox leaves over. `size` coordinates fuse as one; `caps` has a row for each such
-    block. `link` is the weight of all pairs, and the rest is as in `cpu.sweep`.
+    block. `link` is the weight of all pairs, and the rest is as in `sweep_numba.sweep`.
     """
     n, d, q = theta.shape
     columns, fresh = np.empty((d * q, n), theta.dtype), np.empty((d * q, n))
@@ -190,7 +190,7 @@ def iterate(
             low, high = part * size, (part + 1) * size
             partial.fill(0)
             block, dual = columns[low:high], edge_dual[low:high]
-            cpu.sweep(
+            sweep_numba.sweep(
                 block, dual, edges, weights, segments, caps[part], step, bounds, partial, worsts
             )
             for chunk in range(len(partial)):

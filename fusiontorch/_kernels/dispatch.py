@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fusiontorch._kernels import cpu, reference
+from fusiontorch._kernels import reference, sweep_numba
 from fusiontorch._kernels.pieces import leftover_segments
 
 _threads = threading.local()  # Numba keeps its thread count per calling thread
@@ -25,27 +25,27 @@ def backend_for(tensor: Tensor) -> ModuleType:
         return reference
     if tensor.device.type == "cuda":
         return _triton_kernels() or reference
-    return cpu if tensor.device.type == "cpu" else reference
+    return sweep_numba if tensor.device.type == "cpu" else reference
 
 
 @functools.cache
 def _triton_kernels() -> ModuleType | None:
     if importlib.util.find_spec("triton") is None:
         return None
-    from fusiontorch._kernels import cuda
+    from fusiontorch._kernels import sweep_triton
 
-    return cuda
+    return sweep_triton
 
 
 def prox(x: Tensor, table: Tensor, step: Tensor) -> Tensor:
     """The group prox of each row of x (rows, k), with step (rows,), for a table of pieces."""
     tracked = torch.is_grad_enabled() and any(t.requires_grad for t in (x, table, step))
     backend = reference if tracked else backend_for(x)
-    if backend is not cpu:
+    if backend is not sweep_numba:
         return backend.prox(x, table.to(x), step)
     out = torch.empty(x.shape, dtype=x.dtype, device=x.device)
     with thread_pool():
-        cpu.prox(to_array(x), to_array(table.double()), to_array(step), out.numpy())
+        sweep_numba.prox(to_array(x), to_array(table.double()), to_array(step), out.numpy())
     return out
 
 
@@ -75,7 +75,7 @@ class Sweep:
     ) -> None:
         self.edges, self.weights, self.step, self.rule = edges, weights, step, rule
         self.backend = backend_for(like) if isinstance(rule, Tensor) else reference
-        if isinstance(rule, Tensor) and self.backend is cpu:
+        if isinstance(rule, Tensor) and self.backend is sweep_numba:
             self.cpu_arguments = self._pack(like, rule)
         elif isinstance(rule, Tensor):
             self.rule = rule.to(like)
@@ -86,13 +86,13 @@ class Sweep:
         """Update dual (k, m) in place from theta (k, n); return the scatter and the change."""
         if self.backend is reference or not dual.shape[1]:
             return reference.sweep(theta, dual, self.edges, self.weights, self._shrink)
-        if self.backend is not cpu:
+        if self.backend is not sweep_numba:
             return self.backend.sweep(theta, dual, self.edges, self.weights, *self.device_arguments)
         values, chunks = to_array(theta), len(self.cpu_arguments[-1]) - 1
         scatters = np.zeros((chunks, *values.shape), values.dtype)
         worsts = np.empty(chunks, values.dtype)
         with thread_pool():
-            cpu.sweep(values, dual.numpy(), *self.cpu_arguments, scatters, worsts)
+            sweep_numba.sweep(values, dual.numpy(), *self.cpu_arguments, scatters, worsts)
         return torch.from_numpy(scatters.sum(0)), torch.from_numpy(np.asarray(worsts.max()))
 
     def _shrink(self, radius: Tensor, block: slice) -> Tensor:
@@ -120,7 +120,7 @@ class Sweep:
             tuple(map(real, leftover_segments(table, self.step))),
             to_array(rule) if per_edge else np.empty(0, real),
             real(self.step),
-            cpu.chunk_bounds(n, n_edges, all_pairs=self.edges is None),
+            sweep_numba.chunk_bounds(n, n_edges, all_pairs=self.edges is None),
         )
 
 

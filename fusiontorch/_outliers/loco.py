@@ -2,23 +2,37 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.base import OutlierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusiontorch import _checks
-from fusiontorch._interrupts import interruptible
 from fusiontorch._kernels import connectivity
-from fusiontorch._operator import POSITIVE, Interval
 from fusiontorch._outliers.space import MATRIX_METRICS, Space
+from fusiontorch._state.stored import Part, Stored, by_fields
+from fusiontorch._support import checks
+from fusiontorch._support.interrupts import interruptible
+from fusiontorch._support.messages import message
+from fusiontorch._support.operator import POSITIVE, Interval
 
 _AUTO_THRESHOLD = 0.9
 
+_LINKS = ("other", "distance", "outward", "inward")
 
-class LoCO(OutlierMixin, BaseEstimator):
+
+def _network_state(network: connectivity.Network) -> dict[str, Any]:
+    links = {name: getattr(network.links, name) for name in _LINKS}
+    return links | {"starts": network.starts, "ks": network.ks, "unit": network.unit}
+
+
+def _network(state: dict[str, Any]) -> connectivity.Network:
+    links = connectivity.Links(**{name: state[name] for name in _LINKS})
+    return connectivity.Network(state["starts"], links, state["ks"], state["unit"])
+
+
+class LoCO(OutlierMixin, Stored):
     """Finds the points whose neighbours do not count them as neighbours (Liu, 2021, chapter 4).
 
     N is a point's k nearest neighbours, with all ties, and C is the points that have it in their
@@ -52,6 +66,11 @@ class LoCO(OutlierMixin, BaseEstimator):
         (100, [False, True])
     """
 
+    _parts: ClassVar = {
+        "_space": by_fields(Space, "points", "metric", "options", "factor", "zero"),
+        "_network": Part(_network_state, _network),
+    }
+
     def __init__(
         self,
         n_neighbors: int | Sequence[int] = (5, 20),
@@ -79,12 +98,12 @@ class LoCO(OutlierMixin, BaseEstimator):
         space = Space.of(x, self.metric, self.metric_params or {})
         starts, others, gaps = space.lists(x, ks[-1] + 1, self.n_jobs)
         if copies := np.count_nonzero(gaps[starts[:-1] + ks[0] - 1] == 0):
-            warnings.warn(
+            text = (
                 f"{copies} rows have {ks[0]} or more duplicates. Those are their whole "
                 "neighbourhood, so they look ordinary however far out they lie. Drop the "
-                "duplicates, or raise n_neighbors.",
-                stacklevel=3,
+                "duplicates, or raise <n_neighbors>."
             )
+            warnings.warn(message("duplicates", text), stacklevel=3)
         unit = gaps[starts[:-1] + ks[-1] - 1].max() or 1.0
         if self.distance_unit is not None:
             unit = POSITIVE.check("distance_unit", self.distance_unit)
@@ -164,7 +183,7 @@ class LoCO(OutlierMixin, BaseEstimator):
         return x
 
     def _read(self, X: Any) -> np.ndarray:
-        x = _checks.as_tensor("X", X).double().numpy(force=True)
+        x = checks.as_tensor("X", X).double().numpy(force=True)
         if x.ndim == 3 and self.metric in MATRIX_METRICS:
             x = x.reshape(len(x), -1)
         if x.ndim != 2:
@@ -181,20 +200,21 @@ class LoCO(OutlierMixin, BaseEstimator):
 def _as_ks(n_neighbors: Any, n: int) -> np.ndarray:
     """The values of k, in order. Those that n points cannot supply are lowered, with a warning."""
     listed = list(n_neighbors) if np.ndim(n_neighbors) else [n_neighbors]
-    ks = [_checks.as_count("n_neighbors", k) for k in listed]
+    ks = [checks.as_count("n_neighbors", k) for k in listed]
     if isinstance(n_neighbors, tuple) and len(ks) == 2:
         ks = list(range(ks[0], ks[1] + 1))
     if not ks:
         raise ValueError(f"n_neighbors must be k, (low, high) or a list of k; got {n_neighbors!r}.")
     if n <= max(2, min(ks)):
-        raise ValueError(
-            f"X has {n} sample(s), too few for n_neighbors={n_neighbors!r}. Each k must be below "
-            "the number of points, which must be at least 3."
+        text = (
+            f"<X> has {n} <sample(s)>, too few for <n_neighbors>={min(ks)}. Each k must be "
+            "below the number of points, which must be at least 3."
         )
+        raise ValueError(message("too few rows", text))
     if max(ks) >= n:
         top = max(n - 2, min(ks))  # the fitted points' p-values leave one out
-        message = f"n_neighbors goes up to {max(ks)}, but X has {n} points; using k up to {top}."
-        warnings.warn(message, stacklevel=4)
+        text = f"<n_neighbors> goes up to {max(ks)}, but <X> has {n} points; using k up to {top}."
+        warnings.warn(message("few rows", text), stacklevel=4)
         return np.unique(np.minimum(ks, top))
     return np.unique(ks)
 

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 from sklearn.neighbors import NearestNeighbors
 
-from fusiontorch._errors import ProblemTooLargeError
-from fusiontorch._memory import available_bytes
+from fusiontorch._support.errors import ProblemTooLargeError
+from fusiontorch._support.memory import available_bytes
 
 Search = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 

@@ -20,7 +20,9 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
     record |= {"columns": list(X), "centres": centres.to_dict("records")}
     sentences = [f"No clusters were found: the {len(X):,} rows form one cloud."]
     if model.n_clusters is not None or model.n_clusters_ > 1:
-        sentences = findings.on_sizes(record["group_sizes"], bool(model.n_clusters), model.notes_)
+        sentences = findings.on_sizes(
+            record["group_sizes"], bool(model.n_clusters), model._fit.notes
+        )
     if model.n_clusters_ > 1:
         sentences += [_on_differences(model, X), findings.on_certainty(rows)]
     table = _centres(model, X)
@@ -43,7 +45,7 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
         ],
         coefficients=table,
         facts={"Model": "Fusion clustering", "Columns": listed(list(X), 30), "Route": model.route_},
-        notes=[note.removeprefix("Note: ") for note in model.notes_],
+        notes=list(model._fit.notes),
     )
 
 

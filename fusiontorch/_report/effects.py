@@ -11,20 +11,26 @@ from fusiontorch._report.words import listed, number
 _MOST_TERMS = 3
 
 
-def on_differences(table: pd.DataFrame, family: str, centre: np.ndarray) -> list[str]:
+def on_differences(table: pd.DataFrame, family: str, centre: np.ndarray, never: bool) -> list[str]:
     """How the groups differ, for one response. `centre` has the means of their own terms."""
     own, response = table[table["group"] != EVERY_GROUP], table["response"].iloc[0]
     if own["group"].nunique() == 1:
         return []
+    # A group that never has an event has no coefficients, so the next is the baseline.
+    own = own[own["group"] != "0"] if never else own
+    opening, base = [f"In group 0, {response} is always 0."] * never, int(never)
     first, *others = own["estimate"].to_numpy().reshape(-1, len(centre)) @ centre
-    parts = [f"{_change(level - first, family)} in group {k}" for k, level in enumerate(others, 1)]
+    parts = [
+        f"{_change(level - first, family)} in group {k}" for k, level in enumerate(others, base + 1)
+    ]
     slopes = own[own["group"].duplicated()]
     where = " at average covariates" if len(slopes) else " at the same covariates"
     where = where if len(table) > len(others) + 1 else ""
-    sentences = [f"Compared with group 0{where}, {_subject(response, family)} {listed(parts)}."]
+    compared = f"Compared with group {base}{where}, {_subject(response, family)} {listed(parts)}."
+    sentences = opening + [compared] * bool(parts)
     for term in slopes["term"].unique()[:_MOST_TERMS]:
         values = slopes.loc[slopes["term"] == term, "estimate"]
-        parts = [f"{_change(value, family)} in group {k}" for k, value in enumerate(values)]
+        parts = [f"{_change(value, family)} in group {k}" for k, value in enumerate(values, base)]
         sentences.append(f"{_step(term)}, {_subject(response, family)} {listed(parts)}.")
     return sentences
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from fusiontorch import plots
 from fusiontorch._report.words import count, listed
-
-_SURE = 0.9
+from fusiontorch._support.messages import Message
+from fusiontorch._tuning import SURE
 
 
 class Section(NamedTuple):
@@ -56,11 +56,11 @@ def group_record(labels: np.ndarray, n_groups: int) -> dict[str, Any]:
     return {"n_rows_used": len(labels), "n_groups": n_groups, "group_sizes": sizes}
 
 
-def on_sizes(sizes: list[int], fixed: bool, notes: Sequence[str]) -> list[str]:
+def on_sizes(sizes: list[int], fixed: bool, notes: Sequence[Message]) -> list[str]:
     """The headline where there are several groups, and how far to believe it."""
     if len(sizes) == 1:
         return [f"The {sizes[0]:,} rows were fitted as one group, as asked."]
-    weak = any("evidence for subgroups is weak" in note for note in notes)
+    weak = any(note.kind == "weak evidence" for note in notes)
     verb = "were divided" if fixed else "may fall" if weak else "fall"
     each = listed([f"{size:,}" for size in sizes]) if len(sizes) <= 6 else None
     each = each or f"{min(sizes):,} to {max(sizes):,}"
@@ -71,8 +71,8 @@ def on_sizes(sizes: list[int], fixed: bool, notes: Sequence[str]) -> list[str]:
 
 def on_certainty(rows: pd.DataFrame) -> str:
     """How cleanly the groups part."""
-    share = np.floor(100 * np.mean(rows["probability"] >= _SURE))
-    return f"For {share:.0f}% of the rows, the group is at least {_SURE:.0%} certain."
+    share = np.floor(100 * np.mean(rows["probability"] >= SURE))
+    return f"For {share:.0f}% of the rows, the group is at least {SURE:.0%} certain."
 
 
 def group_table(rows: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:

@@ -15,7 +15,9 @@ from fusiontorch._report.words import count, listed
 _MOST_RESPONSES = 3  # that get sentences
 
 
-def of_regression(model: Any, X: pd.DataFrame, y: pd.DataFrame, candidates: Any = None) -> Findings:
+def of_regression(
+    model: Any, X: pd.DataFrame, y: pd.DataFrame, candidates: Any, extras: dict[str, pd.Series]
+) -> Findings:
     """The tables are those that the model was fitted to, indexed by the file's lines."""
     summary, responses, family = model.summary(), list(y), getattr(model, "family", "gaussian")
     table = coefficients.estimates(model, responses)
@@ -32,18 +34,17 @@ def of_regression(model: Any, X: pd.DataFrame, y: pd.DataFrame, candidates: Any 
     }
     sentences = [f"No subgroups were found: one regression describes all {len(y):,} rows."]
     if model.n_groups is not None or model.n_groups_ > 1:
-        sentences = findings.on_sizes(record["group_sizes"], bool(model.n_groups), summary.notes)
-    centre = model._new_rows(X if X.shape[1] else None, y).z.mean(0)
+        sentences = findings.on_sizes(record["group_sizes"], bool(model.n_groups), model._fit.notes)
+    centre = model._new_rows(X if X.shape[1] else None, y, **extras).z.mean(0)
     for name in responses[:_MOST_RESPONSES]:
         own = table[table["response"] == name]
-        pooled = _pooled_slopes(model, X, y[name]) if family == "gaussian" else {}
+        pooled = _pooled_slopes(model, X, y[name]) if family == "gaussian" and not extras else {}
         sentences += [
-            *effects.on_differences(own, family, centre),
+            *effects.on_differences(own, family, centre, model._fit.never),
             *effects.on_slopes(own, family, pooled),
         ]
     if model.n_groups_ > 1 and candidates is None:  # a boundary is certain by construction
         sentences.append(findings.on_certainty(rows))
-    caveat, *notes = summary.notes
     found = Findings(
         f"Subgroups in {listed(responses)}",
         sentences,
@@ -51,12 +52,14 @@ def of_regression(model: Any, X: pd.DataFrame, y: pd.DataFrame, candidates: Any 
         record,
         sections=[
             Section("Groups", findings.group_table(rows, y.join(X, rsuffix=" "))),
-            Section("Coefficients", coefficients.for_reading(table), _caption(model, caveat)),
+            Section(
+                "Coefficients", coefficients.for_reading(table), _caption(model, summary.notes[0])
+            ),
         ],
-        pictures=_pictures(model, X, y),
+        pictures=_pictures(model, X, y, extras),
         coefficients=table,
         facts={"Model": summary.title, **summary.facts, "Route": model.route_},
-        notes=[note.removeprefix("Note: ") for note in notes if "Witten" not in note],
+        notes=[note for note in model._fit.notes if note.kind != "outliers"],
     )
     if hasattr(model, "outliers_"):
         _add_outliers(found, model, y.join(X, rsuffix=" "))
@@ -66,8 +69,17 @@ def of_regression(model: Any, X: pd.DataFrame, y: pd.DataFrame, candidates: Any 
 
 
 def _caption(model: Any, caveat: str) -> str:
-    links = {"logistic": "log-odds", "poisson": "log means", "gamma": "log means"}
-    scale = links.get(getattr(model, "family", ""))
+    links = {
+        "logistic": "log-odds",
+        "poisson": "log means",
+        "negative_binomial": "log means",
+        "gamma": "log means",
+    }
+    scale = (
+        "log rates"
+        if "exposure" in model._layout.extras
+        else links.get(getattr(model, "family", ""))
+    )
     columns = model._layout.columns
     bases = [f"{columns.names[c]}[{levels[0]}]" for c, levels in columns.levels.items()]
     parts = [f"The estimates are {scale}." if scale else "", caveat if model.n_groups_ > 1 else ""]
@@ -87,14 +99,16 @@ def _pooled_slopes(model: Any, X: pd.DataFrame, y: pd.Series) -> dict[str, float
     return dict(zip(np.array(model.common_names_)[model.support_], slopes * clear, strict=True))
 
 
-def _pictures(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> list[Picture]:
+def _pictures(
+    model: Any, X: pd.DataFrame, y: pd.DataFrame, extras: dict[str, pd.Series]
+) -> list[Picture]:
     data = model, X if X.shape[1] else None, y
     return [
-        Picture("Each row, in the colour of its group.", partial(plots.groups, *data)),
+        Picture("Each row, in the colour of its group.", partial(plots.groups, *data, **extras)),
         Picture(
             "What is left unexplained, without the groups and with them. Several peaks before "
             "and one after speak for groups.",
-            partial(plots.residuals, *data),
+            partial(plots.residuals, *data, **extras),
         ),
         findings.path_picture(model),
     ]

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from fusiontorch._path import path_of
+from fusiontorch._solve.packing import Packed
+from fusiontorch._solve.path import path_of
 from fusiontorch._storage import classifiers, indexes
-from fusiontorch._storage.names import BUILT_FROM_FIELDS, ESTIMATORS
+from fusiontorch._storage.names import BUILT_FROM_FIELDS, ESTIMATORS, OLD_RECORDS
 
 
 class Decoder:
@@ -28,16 +29,16 @@ class Decoder:
             "tensor": lambda name: torch.from_numpy(arrays[name]),
             "device": torch.device,
             "random state": _random_state,
-            "path": lambda parts: path_of(*parts),
+            "path": lambda parts: path_of((Packed(*fields) for fields in parts[0]), parts[1]),
             "tree": KDTree,
             "scikit-learn": lambda parts: classifiers.built(*parts),
             "index": lambda parts: indexes.assembled(*parts),
         }
 
-    def estimator(self, tree: dict[str, Any]) -> Any:
-        """The fitted estimator."""
+    def estimator(self, tree: dict[str, Any], version: int) -> Any:
+        """The fitted estimator, from a file of that format."""
         model = ESTIMATORS[tree["estimator"]](**self._fields(tree["arguments"]))
-        vars(model).update(self._fields(tree["fitted"]))
+        model.__setstate__(vars(model) | self._fields(tree["fitted"]) | {"_format": version})
         if "boundary_" in tree["fitted"]:
             model.boundary_ = classifiers.assembled(model, **model.boundary_)
         return model
@@ -53,6 +54,10 @@ class Decoder:
         ((kind, contents),) = tree.items()
         if kind in BUILT_FROM_FIELDS:
             return BUILT_FROM_FIELDS[kind](**self._fields(contents))
+        if kind in OLD_RECORDS:
+            return self._fields(contents) | {"kind": kind}
+        if kind == "packed solution":  # of format 1
+            return [self._value(contents[name]) for name in ("groups", "atoms", "strays")]
         return self._kinds[kind](self._value(contents))
 
     def _objects(self, text: np.ndarray, kind: str) -> np.ndarray:

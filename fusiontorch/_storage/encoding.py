@@ -13,7 +13,7 @@ import torch
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator
 
-from fusiontorch._path import Path
+from fusiontorch._solve.path import Path
 from fusiontorch._storage import classifiers, indexes
 from fusiontorch._storage.names import BUILT_FROM_FIELDS, ESTIMATORS
 
@@ -30,7 +30,9 @@ class Encoder:
     def estimator(self, model: Any) -> dict[str, Any]:
         """Its class, its arguments and its fitted attributes."""
         arguments = model.get_params(deep=False)
-        fitted = {name: value for name, value in vars(model).items() if name not in arguments}
+        state = model.__getstate__()
+        del state["_format"]  # it is in the file's header
+        fitted = {name: value for name, value in state.items() if name not in arguments}
         if "boundary_" in fitted:
             fitted["boundary_"] = classifiers.taken_apart(model)
         return {
@@ -80,7 +82,7 @@ class Encoder:
             case np.random.RandomState():
                 return {"random state": self._tree(list(value.get_state()))}
             case Path():
-                return {"path": self._tree([list(value._packed), value._rows])}
+                return {"path": self._tree([list(map(tuple, value._packed)), value._rows])}
             case KDTree():
                 return {"tree": self._tree(value.data)}
             case BaseEstimator():

@@ -12,12 +12,11 @@ import safetensors.numpy
 from sklearn.utils.validation import check_is_fitted
 
 import fusiontorch
-from fusiontorch._files import replacing
+from fusiontorch._state.migrations import FORMAT
 from fusiontorch._storage.decoding import Decoder
 from fusiontorch._storage.encoding import Encoder
 from fusiontorch._storage.names import ESTIMATORS
-
-FORMAT = 1
+from fusiontorch._support.files import replacing
 
 _KEY = "fusiontorch_format"
 
@@ -91,7 +90,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     if version < 1 or header.get("sha256") != _checksum(header.get("model", ""), arrays):
         raise ValueError(f"{damaged}: its checksum is wrong. {cure}")
     try:
-        return Decoder(arrays).estimator(json.loads(header["model"]))
+        return Decoder(arrays).estimator(json.loads(header["model"]), version)
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise ValueError(f"{damaged} ({error!r}). {cure}") from error
 

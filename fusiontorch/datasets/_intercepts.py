@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from fusiontorch._checks import as_count
+from fusiontorch._support.checks import as_count
 from fusiontorch.datasets._simulation import Noise, Simulation, density, draw, named
 
 _ACTIVE = 5  # covariates with coefficient 1; any others have 0

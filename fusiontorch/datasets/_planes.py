@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from fusiontorch._checks import as_count
-from fusiontorch._operator import POSITIVE, Interval
+from fusiontorch._support.checks import as_count
+from fusiontorch._support.operator import POSITIVE, Interval
 from fusiontorch.datasets._simulation import Simulation, named
 
 _PLANES = np.array([[-0.5, -0.1, 0.4], [0.2, 0.5, -0.1]])

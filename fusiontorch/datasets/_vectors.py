@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from fusiontorch._checks import as_count
-from fusiontorch._operator import Interval
+from fusiontorch._support.checks import as_count
+from fusiontorch._support.operator import Interval
 from fusiontorch.datasets._simulation import Simulation, named
 
 _FAR, _NEAR = np.sqrt(8), np.sqrt(4.5)

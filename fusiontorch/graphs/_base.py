@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from fusiontorch._checks import as_count
 from fusiontorch._kernels import fused_labels
 from fusiontorch._kernels.reference import edge_blocks
-from fusiontorch._operator import Operator
+from fusiontorch._support.checks import as_count
+from fusiontorch._support.operator import Operator
 
 
 class Graph(Operator):

@@ -3,8 +3,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from fusiontorch._memory import require_room
-from fusiontorch._operator import POSITIVE, Interval
+from fusiontorch._support.memory import require_room
+from fusiontorch._support.operator import POSITIVE, Interval
 from fusiontorch.graphs._base import Graph
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fusiontorch._checks import as_tensor
-from fusiontorch._memory import require_room
+from fusiontorch._support.checks import as_tensor
+from fusiontorch._support.memory import require_room
 from fusiontorch.graphs._base import Graph
 
 

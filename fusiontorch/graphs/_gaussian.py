@@ -3,8 +3,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fusiontorch._checks import as_matrix
-from fusiontorch._operator import NON_NEGATIVE
+from fusiontorch._support.checks import as_matrix
+from fusiontorch._support.operator import NON_NEGATIVE
 from fusiontorch.graphs._edge_list import EdgeList, all_pairs
 
 

@@ -7,9 +7,9 @@ import torch
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from fusiontorch._checks import as_count, as_matrix
-from fusiontorch._memory import require_room
-from fusiontorch._operator import NON_NEGATIVE
+from fusiontorch._support.checks import as_count, as_matrix
+from fusiontorch._support.memory import require_room
+from fusiontorch._support.operator import NON_NEGATIVE
 from fusiontorch.graphs._edge_list import EdgeList
 from fusiontorch.graphs._gaussian import gaussian_weights
 

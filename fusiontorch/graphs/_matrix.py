@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from fusiontorch._checks import as_tensor
+from fusiontorch._support.checks import as_tensor
 from fusiontorch.graphs._edge_list import EdgeList
 
 

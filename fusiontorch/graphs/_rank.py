@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from fusiontorch._checks import as_matrix
-from fusiontorch._operator import NON_NEGATIVE
+from fusiontorch._support.checks import as_matrix
+from fusiontorch._support.operator import NON_NEGATIVE
 from fusiontorch.graphs._edge_list import EdgeList, all_pairs
 
 

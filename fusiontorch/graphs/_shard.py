@@ -6,7 +6,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from fusiontorch._kernels import fused_labels
-from fusiontorch._memory import require_room
+from fusiontorch._support.memory import require_room
 from fusiontorch.graphs._base import Graph
 from fusiontorch.graphs._complete import Complete
 

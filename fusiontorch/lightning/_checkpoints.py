@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from fusiontorch._files import replacing
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.files import replacing
 from fusiontorch.splitting import LLA, Scale, State
 
 KEY, FORMAT = "fusiontorch", 1

@@ -9,13 +9,13 @@ import torch
 from pytorch_lightning import LightningModule
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from fusiontorch._errors import UnsupportedProblemError
-from fusiontorch._interrupts import interruptible
-from fusiontorch._operator import replaced
-from fusiontorch._problem import Problem
-from fusiontorch._solution import Check, Solution
-from fusiontorch._solver import Solver, require_problem, solution_at
-from fusiontorch._warnings import ConvergenceWarning
+from fusiontorch._solve.problem import Problem
+from fusiontorch._solve.solution import Check, Solution
+from fusiontorch._solve.solver import Solver, require_problem, solution_at
+from fusiontorch._support.errors import UnsupportedProblemError
+from fusiontorch._support.interrupts import interruptible
+from fusiontorch._support.operator import replaced
+from fusiontorch._support.warnings import ConvergenceWarning
 from fusiontorch.graphs._shard import Shard
 from fusiontorch.lightning._checkpoints import KEY, AtomicCheckpointIO, record_of, state_from
 from fusiontorch.lightning._strategy import EdgeParallel

@@ -1,6 +1,6 @@
 """Losses that compare each row's linear predictor η with its response y."""
 
-from fusiontorch._operator import Interval
+from fusiontorch._support.operator import Interval
 from fusiontorch.losses._base import Loss
 from fusiontorch.losses._gamma import Gamma
 from fusiontorch.losses._huber import Huber

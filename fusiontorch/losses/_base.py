@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from fusiontorch._checks import as_step
-from fusiontorch._operator import Operator
-from fusiontorch._search import derivative
+from fusiontorch._support.checks import as_step
+from fusiontorch._support.operator import Operator
+from fusiontorch._support.roots import derivative
 from fusiontorch.losses._numerical import has_kink, numerical_prox
 
 

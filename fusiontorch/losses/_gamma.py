@@ -12,7 +12,7 @@ class Gamma(GLMLoss):
         tensor([ 0.5000, -1.0000])
     """
 
-    support = "positive; for a response with zeros, use a loss such as Poisson"
+    support = "positive; for a response with zeros, use <a loss such as Poisson>"
 
     def forward(self, eta: Tensor, y: Tensor) -> Tensor:
         return (self._curvature(eta, y) + eta).sum(-1)

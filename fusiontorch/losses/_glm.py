@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from fusiontorch._support.messages import message
 from fusiontorch.losses._base import Loss
 
 
@@ -29,11 +30,12 @@ class GLMLoss(Loss):
         bad = (~self._supported(y)).nonzero()
         if len(bad):
             row, column = bad[0].tolist()
-            place = f"row {row}" + (f", column {column}," if y.shape[1] > 1 else "")
-            raise ValueError(
-                f"y is outside the support of {type(self).__name__}: {place} has "
-                f"{y[row, column].item():g}. It must be {self.support}."
+            place = "<row> {row}" + (f", column {column}," if y.shape[1] > 1 else "")
+            text = (
+                f"<y> is outside the support of {type(self).__name__}: {place} has {{value:g}}. "
+                f"It must be {self.support}."
             )
+            raise ValueError(message("support", text, row=row, value=y[row, column].item()))
 
 
 def bounded_exp(x: Tensor) -> Tensor:

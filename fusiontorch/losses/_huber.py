@@ -3,7 +3,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from fusiontorch._operator import POSITIVE, Interval
+from fusiontorch._support.operator import POSITIVE, Interval
 from fusiontorch.losses._base import Clip
 from fusiontorch.losses._radial import RadialLoss
 

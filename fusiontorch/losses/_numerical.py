@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._kernels.reference import norm
-from fusiontorch._search import derivative, upcrossing
+from fusiontorch._support.roots import derivative, upcrossing
 
 RowFunction = Callable[[Tensor, Tensor], Tensor]  # of η and y
 

@@ -12,7 +12,7 @@ class Poisson(GLMLoss):
         tensor([ 1., -2.])
     """
 
-    support = "at least 0; for a response that can be negative, use a loss such as Squared"
+    support = "at least 0; for a response that can be negative, use <a loss such as Squared>"
 
     def forward(self, eta: Tensor, y: Tensor) -> Tensor:
         return (bounded_exp(eta) - y * eta).sum(-1)

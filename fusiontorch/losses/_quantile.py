@@ -4,7 +4,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from fusiontorch._operator import Interval
+from fusiontorch._support.operator import Interval
 from fusiontorch.losses._base import Clip, Loss
 
 

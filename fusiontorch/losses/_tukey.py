@@ -3,8 +3,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from fusiontorch._operator import POSITIVE, Interval
-from fusiontorch._search import upcrossing, with_implicit_gradient
+from fusiontorch._support.operator import POSITIVE, Interval
+from fusiontorch._support.roots import upcrossing, with_implicit_gradient
 from fusiontorch.losses._radial import RadialLoss
 
 

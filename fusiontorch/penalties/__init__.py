@@ -1,6 +1,6 @@
 """Penalties on differences between rows, on common coefficients and on shifts."""
 
-from fusiontorch._operator import Interval
+from fusiontorch._support.operator import Interval
 from fusiontorch.penalties._base import Penalty, Piece
 from fusiontorch.penalties._l0 import L0
 from fusiontorch.penalties._l1 import L1

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from fusiontorch import _kernels
-from fusiontorch._checks import as_step
 from fusiontorch._kernels import reference
-from fusiontorch._operator import NON_NEGATIVE, Interval, Operator, overrides, replaced
-from fusiontorch._search import derivative, radial_prox
+from fusiontorch._support.checks import as_step
+from fusiontorch._support.operator import NON_NEGATIVE, Interval, Operator, overrides, replaced
+from fusiontorch._support.roots import derivative, radial_prox
 
 Grouping = Literal["group", "component"]
 

@@ -3,7 +3,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from fusiontorch._operator import POSITIVE, Interval, overrides
+from fusiontorch._support.operator import POSITIVE, Interval, overrides
 from fusiontorch.penalties._base import Grouping, Penalty
 
 

@@ -2,7 +2,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from fusiontorch._operator import Interval
+from fusiontorch._support.operator import Interval
 from fusiontorch.penalties._base import Grouping, Penalty, Piece
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from fusiontorch._checks import as_step
 from fusiontorch._kernels import reference
+from fusiontorch._support.checks import as_step
 from fusiontorch.penalties._base import Grouping, Penalty, Piece
 
 

@@ -2,7 +2,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from fusiontorch._operator import POSITIVE, Interval
+from fusiontorch._support.operator import POSITIVE, Interval
 from fusiontorch.penalties._base import Grouping, Penalty, Piece
 
 

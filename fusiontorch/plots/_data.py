@@ -7,24 +7,27 @@ from matplotlib.axes import Axes
 from sklearn.preprocessing import scale
 from sklearn.utils.validation import check_is_fitted
 
-from fusiontorch._checks import column_names
+from fusiontorch._data.rows import Rows
 from fusiontorch._estimators.regressor import GroupRegressor
-from fusiontorch._selection.families import FAMILIES
-from fusiontorch._selection.hsa.glm import fit_glm
-from fusiontorch._selection.table import Rows
+from fusiontorch._mixture.families import FAMILIES
+from fusiontorch._mixture.glm import fit_glm
+from fusiontorch._support.checks import column_names
 from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish, plane
 
 _BINS = 40
 
 
-def groups(model: Any, X: Any, y: Any = None, ax: Axes | None = None) -> Axes:
+def groups(model: Any, X: Any, y: Any = None, ax: Axes | None = None, **extras: Any) -> Axes:
     """The rows, in the colours of their groups. X and y are those that the model was fitted to.
 
     One response is shown against the covariate whose slope differs most between the groups, or
     else against the common covariates' effect, with each group's line. Several responses are
     shown less that effect. Beyond two columns, the view is their first principal components.
+
+    `extras` are any `exposure`, `trials`, `offset` or `censored` that `fit` was given. Counts are
+    then shown as rates, and successes as proportions.
     """
-    rows, names = _rows(model, X, y)
+    rows, names = _rows(model, X, y, extras)
     fit, labels, ax = model._fit, model.labels_, canvas(ax)
     if rows.y.shape[1] == 1 and (rows.z.shape[1] > 1 or fit.beta.any()):
         points, names = _draw_lines(ax, model, rows, names[0])
@@ -54,20 +57,23 @@ def groups(model: Any, X: Any, y: Any = None, ax: Axes | None = None) -> Axes:
 
 
 def residuals(
-    model: Any, X: Any, y: Any = None, ax: Axes | None = None, *, response: int = 0
+    model: Any, X: Any, y: Any = None, ax: Axes | None = None, *, response: int = 0, **extras: Any
 ) -> Axes:
     """The residuals of one pooled fit, and those within the groups.
 
-    `response` is the column of y or, for a clustering, of X.
+    `response` is the column of y or, for a clustering, of X. `extras` are as in `groups`.
     """
-    rows, names = _rows(model, X, y)
+    rows, names = _rows(model, X, y, extras)
     if response not in range(len(names)):
         raise ValueError(f"response must be from 0 to {len(names) - 1}, got {response!r}.")
     fit, observed, ax = model._fit, rows.y[:, response], canvas(ax)
     design = np.column_stack([rows.z, rows.x[:, fit.beta.any(1)]])
     design[:, 1:] = scale(design)[:, 1:]
     family = FAMILIES[fit.family or "gaussian"]
-    before = observed - family.mean(design @ fit_glm(design, observed, rows.weight, family).coef)
+    pooled = fit_glm(design, rows.but(y=observed[:, None]), family)
+    before = observed - family.mean(
+        design @ pooled.coef + (0 if rows.offset is None else rows.offset[:, 0])
+    )
     after = observed - fit.fitted(rows, np.eye(len(fit.theta))[fit.labels])[:, response]
     # A few far rows must not squeeze the rest into one bar.
     low, high = np.quantile(np.r_[before, after], [0.1, 0.9])
@@ -92,13 +98,17 @@ def residuals(
     return finish(ax, title, f"residual of {names[response]}", "rows")
 
 
-def _rows(model: Any, X: Any, y: Any) -> tuple[Rows, list[str]]:
+def _rows(model: Any, X: Any, y: Any, extras: dict[str, Any]) -> tuple[Rows, list[str]]:
     """The data as the model read them, and the names of the responses."""
     check_is_fitted(model, "path_")
     if isinstance(model, GroupRegressor):
         if y is None:
             raise ValueError("y is None; a regression's plots need the response.")
-        rows, names = model._new_rows(X, y), model._layout.response_names
+        rows, names = (
+            model._new_rows(X, y, **dict.fromkeys(model._layout.extras) | extras),
+            model._layout.response_names,
+        )
+        rows, names = _per_unit(rows, names, model._fit.family or "gaussian")
     else:
         rows, given = model._new_rows(X), column_names(X)
         names = [given[c] if given else f"x{c}" for c in model._informative]
@@ -107,6 +117,25 @@ def _rows(model: Any, X: Any, y: Any) -> tuple[Rows, list[str]]:
             f"The model was fitted to {len(model.labels_)} rows, but X has {len(rows.y)}."
         )
     return rows, names
+
+
+def _per_unit(rows: Rows, names: list[str], family: str) -> tuple[Rows, list[str]]:
+    """The responses without their trials and, where that can be done, their offset."""
+    if rows.trials is not None:
+        rows, names = (
+            rows.but(y=rows.y / rows.trials[:, None], weight=rows.trials, trials=None),
+            [f"{names[0]} per trial"],
+        )
+    if rows.offset is None or family == "logistic":
+        return rows, names
+    if FAMILIES[family].linear:
+        return rows.but(y=rows.y - rows.offset, offset=None, limits=None), [
+            f"{name}, less its offset" for name in names
+        ]
+    exposure = np.exp(rows.offset)
+    return rows.but(y=rows.y / exposure, weight=exposure[:, 0], offset=None), [
+        f"{names[0]} per unit of exposure"
+    ]
 
 
 def _draw_lines(ax: Axes, model: Any, rows: Rows, name: str) -> tuple[np.ndarray, list[str]]:

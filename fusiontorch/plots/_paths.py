@@ -10,9 +10,9 @@ from scipy.cluster import hierarchy
 from sklearn.metrics import rand_score
 from sklearn.utils.validation import check_is_fitted
 
-from fusiontorch._path import Path
-from fusiontorch._selection.linkage import linkage
-from fusiontorch._selection.partitions import sizeable_groups
+from fusiontorch._proposals.linkage import linkage
+from fusiontorch._proposals.partitions import sizeable_groups
+from fusiontorch._solve.path import Path
 from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish, plane
 
 _LAMBDA = "fusion penalty λ"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from fusiontorch._operator import POSITIVE
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import POSITIVE
 from fusiontorch.splitting._admm_plan import Plan, Variables
 from fusiontorch.splitting._admm_steps import Outcome, Steps, steps_for
 from fusiontorch.splitting._anderson import Anderson

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fusiontorch._operator import shares
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import shares
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting._base import Scale
 from fusiontorch.splitting._edges import FusionSweep

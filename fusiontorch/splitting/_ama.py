@@ -9,8 +9,8 @@ from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
 from fusiontorch import graphs
-from fusiontorch._operator import shares
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import shares
 from fusiontorch.splitting._base import Progress, State
 from fusiontorch.splitting._dual import DualMemory, DualScheme, centre_and_give
 from fusiontorch.splitting._edges import FusionSweep, require_edge_arrays

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 
 _NANOSECONDS_PER_CALL = 500_000_000
 

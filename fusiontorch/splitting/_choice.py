@@ -2,8 +2,8 @@
 
 import math
 
-from fusiontorch._errors import UnsupportedProblemError
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.errors import UnsupportedProblemError
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting._admm import ADMM
 from fusiontorch.splitting._agglomeration import Agglomeration

@@ -3,8 +3,8 @@
 import torch
 
 from fusiontorch import penalties
-from fusiontorch._operator import replaced
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import replaced
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Chord
 from fusiontorch.splitting._base import Scheme, State, worst

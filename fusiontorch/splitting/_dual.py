@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch import losses
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import Progress, Scheme, State, worst

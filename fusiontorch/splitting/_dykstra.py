@@ -7,8 +7,8 @@ from torch import Tensor
 
 from fusiontorch import graphs
 from fusiontorch._kernels.cyclic import CyclicPass
-from fusiontorch._memory import require_room
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.memory import require_room
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import Progress, State
 from fusiontorch.splitting._dual import DualMemory, DualScheme, centre_and_give

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fusiontorch._kernels import Sweep, cpu
+from fusiontorch._kernels import Sweep, sweep_numba
 from fusiontorch._kernels.dispatch import to_array
-from fusiontorch._memory import require_room
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.memory import require_room
 from fusiontorch.penalties._surrogates import Tangent
 
 
@@ -38,7 +38,7 @@ class FusionSweep:
 
     def cpu_arguments(self) -> tuple | None:
         """What `_kernels.admm.iterate` needs to run this sweep, or None if it cannot."""
-        if self.sweeps[0].backend is not cpu or self.graph._is_shared:
+        if self.sweeps[0].backend is not sweep_numba or self.graph._is_shared:
             return None
         edges, weights, segments, caps, step, bounds = self.sweeps[0].cpu_arguments
         caps = (

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._kernels import fused_labels
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 from fusiontorch.splitting._base import Scheme, State
 
 _NEGLIGIBLE = 1e-10  # of the heaviest edge

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from fusiontorch import losses
-from fusiontorch._operator import replaced
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import replaced
 from fusiontorch.splitting._base import State, largest, worst
 from fusiontorch.splitting._model_check import rise_above_tangent
 from fusiontorch.splitting._nested import Nested, NestedMemory

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 from fusiontorch.splitting._row_solvers import balanced_inverse, row_solver
 
 

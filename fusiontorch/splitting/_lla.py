@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from fusiontorch import penalties
-from fusiontorch._memory import require_room
-from fusiontorch._operator import replaced
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.memory import require_room
+from fusiontorch._support.operator import replaced
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import State, largest, movement, worst

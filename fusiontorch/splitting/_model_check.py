@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 
 
 def rise_above_tangent(problem: Problem, eta: Tensor, gradient: Tensor, moved: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 from fusiontorch.splitting._admm import ADMM
 from fusiontorch.splitting._base import Progress, Scheme, State
 

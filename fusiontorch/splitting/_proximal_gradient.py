@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from fusiontorch import losses
-from fusiontorch._operator import replaced, shares
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import replaced, shares
 from fusiontorch.splitting._base import Scale, Scheme, State, largest, worst
 from fusiontorch.splitting._linear import Design
 from fusiontorch.splitting._model_check import rise_above_tangent

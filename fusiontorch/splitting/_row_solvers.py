@@ -16,7 +16,7 @@ from torch import Tensor
 from fusiontorch import graphs
 from fusiontorch._kernels.admm import RowFactor
 from fusiontorch._kernels.dispatch import to_array
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 from fusiontorch.graphs._shard import Shard
 
 _DENSE_ALWAYS = 200  # unknowns below which a dense inverse beats any sparse factorisation

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from fusiontorch import graphs
-from fusiontorch._kernels import line
-from fusiontorch._operator import shares
-from fusiontorch._problem import Problem
+from fusiontorch._kernels import sorted_fusion
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import shares
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import Progress, Scheme, State, affordable, worst
@@ -130,7 +130,7 @@ class Sorted(Scheme):
             target = target + memory.multiplier / memory.stiffness
             steps, tol = _STEPS_PER_MULTIPLIER, max(tol, memory.inner_tol)
         row_cost = 40 + 2 * problem.p + problem.n // 12_000  # long arrays outgrow the caches
-        count, unbalanced = line.descend(
+        count, unbalanced = sorted_fusion.descend(
             memory.theta,
             memory.coef,
             memory.order,
@@ -158,7 +158,7 @@ class Sorted(Scheme):
     def _conclude(self, problem: Problem, state: State) -> tuple[Tensor, float]:
         memory: _Memory = state.memory
         data, theta = memory.data, _vector(state.theta)
-        labels, objective = line.conclude(
+        labels, objective = sorted_fusion.conclude(
             theta, memory.order, memory.residuals(), data.weight, data.clip[:3], memory.table
         )
         return torch.from_numpy(labels), objective

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from fusiontorch._checks import as_tensor
 from fusiontorch._kernels.reference import norm
-from fusiontorch._problem import Problem, shaped
+from fusiontorch._solve.problem import Problem, shaped
+from fusiontorch._support.checks import as_tensor
 from fusiontorch.splitting._base import Scale, State
 
 _HUBER_CUTOFF = 2.0  # in median residuals: 1.345 standard deviations of normal noise

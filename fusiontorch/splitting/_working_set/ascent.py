@@ -9,8 +9,8 @@ from fusiontorch._kernels import flows
 from fusiontorch._kernels.components import group_sums
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._kernels.springs import unrolled
-from fusiontorch._operator import replaced, shares
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import replaced, shares
 from fusiontorch.splitting._base import State, affordable
 from fusiontorch.splitting._dual import centre_and_give, objection_to_flows
 from fusiontorch.splitting._working_set.inner import Advance, Forces, InnerSolver

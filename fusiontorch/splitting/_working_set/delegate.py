@@ -5,8 +5,8 @@ import torch
 
 from fusiontorch import graphs
 from fusiontorch._kernels.dispatch import to_array
-from fusiontorch._operator import replaced
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import replaced
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import Scheme, State
 from fusiontorch.splitting._groups import first_members, fuse

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 from fusiontorch.splitting._base import State
 from fusiontorch.splitting._working_set.partition import Partition
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from fusiontorch._kernels.dispatch import to_array
-from fusiontorch._operator import shares
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import shares
 from fusiontorch.splitting._base import State
 from fusiontorch.splitting._working_set.descent import Descent
 from fusiontorch.splitting._working_set.inner import Advance, Forces, InnerSolver

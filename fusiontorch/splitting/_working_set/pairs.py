@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from fusiontorch._kernels import pairs
-from fusiontorch._memory import require_room
+from fusiontorch._support.memory import require_room
 
 _AT_A_TIME = 100_000_000  # coordinates compared, so that Ctrl-C is seen
 

@@ -12,8 +12,8 @@ from fusiontorch._kernels import flows, fused_labels
 from fusiontorch._kernels.components import group_sums, number
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._kernels.flows import Network
-from fusiontorch._memory import require_room
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.memory import require_room
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._groups import first_members
 from fusiontorch.splitting._working_set.pairs import near_pairs

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from fusiontorch import graphs
 from fusiontorch._kernels.dispatch import to_array
-from fusiontorch._operator import replaced, shares
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import replaced, shares
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._admm import ADMM

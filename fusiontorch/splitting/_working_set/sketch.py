@@ -5,7 +5,7 @@ import numpy as np
 from fusiontorch._kernels import majorise
 from fusiontorch._kernels.flows import Network
 from fusiontorch._kernels.pieces import START
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 from fusiontorch.splitting._base import Scale, affordable
 from fusiontorch.splitting._working_set.losses import ClippedLoss, SmoothLoss
 from fusiontorch.splitting._working_set.objective import Objective

@@ -7,7 +7,7 @@ import numpy as np
 
 from fusiontorch._kernels import flows, springs
 from fusiontorch._kernels.flows import Network
-from fusiontorch._threads import in_threads
+from fusiontorch._support.threads import in_threads
 from fusiontorch.splitting._working_set.profile import Profile
 
 _WIDEST_BLOCK = 6  # columns, beyond which only the diagonal of a point's curvature is kept

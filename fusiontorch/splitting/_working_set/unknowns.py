@@ -4,7 +4,7 @@ import numpy as np
 
 from fusiontorch._kernels import rows
 from fusiontorch._kernels.dispatch import to_array
-from fusiontorch._problem import Problem
+from fusiontorch._solve.problem import Problem
 from fusiontorch.splitting._linear import Design
 from fusiontorch.splitting._working_set.partition import Partition
 

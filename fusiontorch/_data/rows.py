@@ -1,0 +1,159 @@
+"""The data of a fit, by role."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from fusiontorch._solve.problem import Problem
+from fusiontorch._support.operator import replaced
+
+# Each term is a product of some `Rows.variables`: (2,) is the third, and (2, 2) is its square.
+Terms = tuple[tuple[int, ...], ...]
+
+_BY_ROW = ("y", "x", "z", "weight", "structure", "offset", "trials", "limits", "unit")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Rows:
+    """Row i has the linear predictor η = z_iᵀΘ + x_iᵀB + offset_i, where Θ depends on its group."""
+
+    y: np.ndarray  # (n, q)
+    x: np.ndarray  # (n, p)
+    z: np.ndarray  # (n, d); the first column is ones
+    weight: np.ndarray  # (n,)
+    structure: np.ndarray  # (n, m): variables that may decide the group, but not y within it
+    offset: np.ndarray | None = None  # (n, q)
+    trials: np.ndarray | None = None  # (n,): y counts the successes among them
+    limits: np.ndarray | None = None  # (n, 2): a y at or beyond one of them is only a bound
+    unit: np.ndarray | None = None  # (n,), numbered from 0: a unit's rows share its group
+    names: tuple[str, ...] = ()  # of z after its ones, and then of x
+
+    @classmethod
+    def of(cls, y: np.ndarray, x: np.ndarray, z: np.ndarray, **others: Any) -> Self:
+        """With equal weights and no structure, unless those are given."""
+        defaults: dict[str, Any] = {"weight": np.ones(len(y)), "structure": np.empty((len(y), 0))}
+        return cls(y=y, x=x, z=z, **defaults | others)
+
+    @classmethod
+    def of_points(cls, points: np.ndarray) -> Self:
+        """Responses with no covariates."""
+        return cls.of(points, np.empty((len(points), 0)), np.ones((len(points), 1)))
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return len(self.y)
+
+    @property
+    def design(self) -> np.ndarray:
+        """z and then x."""
+        return np.column_stack([self.z, self.x])
+
+    @property
+    def covariates(self) -> np.ndarray:
+        """The design without its ones."""
+        return np.column_stack([self.z[:, 1:], self.x])
+
+    @cached_property
+    def variables(self) -> np.ndarray:
+        """What the shares and the noise may follow: the structure and the covariates, as rows."""
+        return np.vstack([self.structure.T, self.z.T[1:], self.x.T])
+
+    @cached_property
+    def transposed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """y, z and x with the rows last, which is how NumPy is fastest on few columns."""
+        y, z, x = (np.ascontiguousarray(table.T) for table in (self.y, self.z, self.x))
+        return y, z, x
+
+    @property
+    def two_valued(self) -> np.ndarray:
+        """Which columns of z are a yes or a no, (d,)."""
+        low, high = self.z.min(0), self.z.max(0)
+        return (low < high) & ((self.z == low) | (self.z == high)).all(0)
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether y is one yes or no. That says so little of a row's group that, where a structure
+        tells the groups, the labels do better without it.
+        """
+        return self.trials is None and bool(((self.y == 0) | (self.y == 1)).all())
+
+    @cached_property
+    def censoring(self) -> np.ndarray:
+        """−1 where y is only an upper bound, 1 where it is only a lower one, and otherwise 0."""
+        if self.limits is None:
+            return np.zeros(self.n, np.int8)
+        below, above = self.y[:, 0] <= self.limits[:, 0], self.y[:, 0] >= self.limits[:, 1]
+        return above.astype(np.int8) - below
+
+    @cached_property
+    def at_limits(self) -> tuple[np.ndarray, "Rows"]:
+        """Where the censored rows are, and those rows with their limit for y."""
+        (places,) = self.censoring.nonzero()
+        rows = self.take(places)
+        return places, rows.but(y=rows.limited(rows.y))
+
+    def limited(self, y: np.ndarray) -> np.ndarray:
+        """Responses (..., n, q), cut off at the rows' limits."""
+        return y if self.limits is None else y.clip(self.limits[:, :1], self.limits[:, 1:])
+
+    def terms(self, terms: Terms) -> np.ndarray:
+        """A row of ones, and then a row for each term, (1 + terms, n)."""
+        if terms not in self._terms:
+            products = (self.variables[list(term)].prod(0) for term in terms)
+            self._terms[terms] = np.vstack([np.ones(self.n), *products])
+        return self._terms[terms]
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """The rows that an index or a mask picks."""
+        taken = {name: v[rows] for name in _BY_ROW if (v := getattr(self, name)) is not None}
+        if self.unit is not None:
+            taken["unit"] = np.unique(taken["unit"], return_inverse=True)[1]
+        return self.but(**taken)
+
+    def with_columns(self, columns: Any) -> Self:
+        """With only those columns of x."""
+        own = self.z.shape[1] - 1
+        names = self.names and (*self.names[:own], *(self.names[own + c] for c in columns))
+        return self.but(x=self.x[:, columns], names=names)
+
+    def unit_sums(self, values: np.ndarray) -> np.ndarray:
+        """Values (k, n) added up within each unit. Without units, each row is one."""
+        if self.unit is None:
+            return values
+        return np.array([np.bincount(self.unit, row) for row in values])
+
+    def unit_means(self, values: np.ndarray) -> np.ndarray:
+        """Likewise, averaged. Values (k, 1) are the same for all the rows."""
+        if self.unit is None or values.shape[1] == 1:
+            return values
+        return self.unit_sums(values) / np.bincount(self.unit)
+
+    def for_rows(self, of_units: np.ndarray) -> np.ndarray:
+        """The units' values (k, units), repeated for their rows."""
+        return of_units if self.unit is None else of_units[:, self.unit]
+
+    def to_problem(self, device: Any = "cpu", **terms: Any) -> Problem:
+        """The fusion problem with these `terms`. A censored y is taken at its face value."""
+        y, weight = self.y, self.weight
+        if self.trials is not None:
+            y, weight = y / self.trials[:, None], weight * self.trials
+
+        def placed(values: np.ndarray | None) -> Any:
+            return None if values is None else torch.from_numpy(values).to(device)
+
+        terms |= {"sample_weight": placed(weight), "offset": placed(self.offset)}
+        problem = Problem(placed(y), None, placed(self.z[:, :1]), units=self.unit, **terms)
+        # A sample may leave a column constant, which the constructor would refuse.
+        return replaced(problem, common=placed(self.x), varying=placed(self.z))
+
+    @cached_property
+    def _terms(self) -> dict[Terms, np.ndarray]:
+        return {}

@@ -1,0 +1,1 @@
+"""From an estimator's rows to its fit: paths propose, and the mixture engine chooses."""

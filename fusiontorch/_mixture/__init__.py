@@ -1,0 +1,1 @@
+"""The mixture engine, which refines partitions into models and chooses among them."""

@@ -1,0 +1,85 @@
+"""A mixture that the search has refined, and what counts for and against it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fusiontorch._data.table import Table
+from fusiontorch._mixture import valleys
+from fusiontorch._mixture.climb import climb
+from fusiontorch._mixture.criterion import criterion
+from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._mixture.families.base import Counting
+from fusiontorch._mixture.mixture import Mixture
+from fusiontorch._tuning import NEGLIGIBLE, PER_VALLEY, PLAIN, PROMISING, SMALLEST_GROUP
+
+
+class Candidate:
+    """The end of a `climb` from `seed`.
+
+    Attributes:
+        score: the criterion.
+        smallest: the fewest rows that any group wins.
+    """
+
+    def __init__(self, table: Table, seed: Mixture, max_iter: int = 60, slack: float = 0.0) -> None:
+        here = climb(table, seed, max_iter, slack=slack).here
+        self.table, self.mixture, self.form = table, here.mixture, here.form
+        self.n_groups, self.log_likelihood = here.form.n_groups, here.log_likelihood
+        self.score = criterion(here) if math.isfinite(here.value) else math.inf
+        self.smallest = int(np.bincount(here.memberships.argmax(0), minlength=self.n_groups).min())
+
+    def expect(self) -> Expectation:
+        """On the table's rows. It is not kept, since a search has many candidates."""
+        return Expectation(self.mixture, self.table.rows)
+
+    @property
+    def filled(self) -> bool:
+        """Whether every group has rows to spare beyond its coefficients."""
+        fewest = SMALLEST_GROUP + self.form.d - 1
+        if self.form.threshold:  # a boundary could cut off any few rows that suit it
+            fewest = max(fewest, math.ceil(2.5 * NEGLIGIBLE * self.table.n))
+        return self.n_groups == 1 or self.smallest >= fewest
+
+    @property
+    def follows_structure(self) -> bool:
+        """Whether the shares depend on the structural variables."""
+        return self.form.follows(self.table.rows.structure)
+
+    @cached_property
+    def valleys(self) -> np.ndarray:
+        """The z-score of the dip between each two groups, (K, K)."""
+        scores = valleys.between_groups(self.expect())
+        if abs(scores.min() / valleys.required_evidence(self.table.size) - 1) < 0.5:
+            # A faint dip moves with the fit's last digits, which must not decide a close call.
+            return valleys.between_groups(climb(self.table, self.mixture, precise=True).here)
+        return scores
+
+    @cached_property
+    def distinct(self) -> bool:
+        """Whether every component is a group of its own, and not a patch on the noise's shape.
+
+        Counts without extra spread need no valleys. Nor do groups that each lead
+        somewhere in the structure. Components that merely tile a shape sit on its chance clumps,
+        so each shows a faint valley; the more there are, the plainer those must be on average.
+        """
+        count = self.n_groups
+        if count == 1 or not self.filled or self._has_known_law():
+            return self.filled
+        if self.follows_structure and len(np.unique(self.expect().shares.argmax(0))) == count:
+            return True
+        needed, nearest = valleys.required_evidence(self.table.size), self.valleys.min(1)
+        typical = max(
+            needed, min(PLAIN / 2, needed + min(self.form.d * self.form.q, 2) * (count - 2) / 4)
+        )
+        least = nearest.min() + PER_VALLEY * math.log(count - 1)
+        return bool(least >= needed and nearest.clip(max=PLAIN + 1).mean() >= typical)
+
+    def _has_known_law(self) -> bool:
+        """Extra spread could have any shape, so its rough model is as open to patches as noise."""
+        here = self.expect()
+        if not isinstance(here.law, Counting):
+            return False
+        excess = (here.memberships[:, None] * (here.law.inflation - 1)).sum(0).mean()
+        return bool(excess * math.sqrt(self.table.size / 2) < PROMISING)

@@ -1,0 +1,158 @@
+"""The E step: a mixture's likelihood on some rows, and all that follows from it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from fusiontorch._data.rows import Rows
+from fusiontorch._mixture import gate as gates
+from fusiontorch._mixture.families import Family
+from fusiontorch._mixture.mixture import Mixture
+from fusiontorch._tuning import EVEN_ROWS, PLENTY_ROWS
+
+# A part's name, and two arrays (a, n) and (b, n) whose outer product for each row is its score.
+_Block = tuple[str, np.ndarray, np.ndarray]
+
+
+class Expectation:
+    """Each quantity is worked out when it is first asked for."""
+
+    def __init__(self, mixture: Mixture, rows: Rows) -> None:
+        self.mixture, self.form, self.rows = mixture, mixture.form, rows
+
+    @cached_property
+    def law(self) -> Family:
+        """That of each row in each group."""
+        return self.mixture.law(self.rows)
+
+    @cached_property
+    def log_shares(self) -> np.ndarray:
+        """(K, n) or (K, 1)."""
+        return self.mixture.log_shares(self.rows)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each group's probability before y is seen, (K, n) or (K, 1)."""
+        return np.exp(self.log_shares)
+
+    @cached_property
+    def mean_shares(self) -> np.ndarray:
+        """Those averaged over the rows, (K,)."""
+        return self.shares.sum(1) / self.shares.shape[1] + 1e-100
+
+    @cached_property
+    def _posterior(self) -> tuple[np.ndarray, np.ndarray]:
+        of_rows = self.law.log_density
+        of_units = self.rows.unit_sums(of_rows[:, 0] if of_rows.shape[1] == 1 else of_rows.sum(1))
+        return gates.posterior(of_units + self.rows.unit_means(self.log_shares))
+
+    @property
+    def memberships(self) -> np.ndarray:
+        """Each row's probability of each group, (K, n), given all the responses of its unit."""
+        return self.rows.for_rows(self._posterior[0])
+
+    @property
+    def log_densities(self) -> np.ndarray:
+        """Of each unit's responses."""
+        return self._posterior[1]
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The weighted sum of those."""
+        return float(self.rows.unit_means(self.rows.weight[None])[0] @ self.log_densities)
+
+    @cached_property
+    def _share_prior(self) -> tuple[float, float]:
+        if self.form.n_groups == 1 or self.form.threshold:
+            return 0.0, 0.0
+        return gates.share_prior(self.mean_shares)
+
+    @property
+    def evenness(self) -> float:
+        """How probable it is that the groups are of like size; 0 if there is one."""
+        return max(self._share_prior[1] - 1, 0.0) / (EVEN_ROWS - 1)
+
+    @cached_property
+    def value(self) -> float:
+        """What a climb maximises: the log-likelihood, with the log of the priors."""
+        values = self.mixture.values
+        total = self.log_likelihood - float(values @ (self.form.vector.precision * values)) / 2
+        return total + self._share_prior[0] if total == total else -np.inf
+
+    def gradient(self) -> np.ndarray:
+        """That of the `value`, in each entry of the parameters."""
+        vector, shares = self.form.vector, self.shares
+        gradient = -vector.precision * self.mixture.values
+        for name, left, right in self._blocks(self.rows.weight):
+            gradient[vector.places[name]] += (left @ right.T).ravel()
+        if added := self._share_prior[1]:
+            gains = shares / self.mean_shares[:, None]
+            pulls = (gains - shares * gains.sum(0)) * (added / shares.shape[1])
+            terms = self.rows.terms(self.form.gating)[:, : shares.shape[1]]
+            gradient[vector.places["gate"]] += (pulls @ terms.T).ravel()
+        return gradient
+
+    def information(self) -> np.ndarray:
+        """The Fisher information, estimated by the outer product of the units' scores."""
+        rows, vector = self.rows, self.form.vector
+        blocks, total = list(self._blocks(np.sqrt(rows.weight))), np.zeros((vector.size,) * 2)
+        step = PLENTY_ROWS if rows.unit is None else rows.n
+        for first in range(0, rows.n, step):
+            at, scores = (
+                slice(first, first + step),
+                np.zeros((vector.size, min(step, rows.n - first))),
+            )
+            for name, left, right in blocks:
+                products = left[:, None, at] * right[:, at]
+                scores[vector.places[name]] = products.reshape(-1, scores.shape[1])
+            scores = rows.unit_sums(scores)
+            total += scores @ scores.T
+        return total
+
+    def gram(self, memberships: np.ndarray) -> np.ndarray:
+        """The information on a response's Θ and B if those memberships were known.
+
+        It is (q, K·d + p, K·d + p); or (1, …), if the responses are alike in it.
+        """
+        (_, z, x), count, d = self.rows.transposed, *self.mixture.parts.theta.shape[::2]
+        weights = ((memberships * self.rows.weight)[:, None] * self.law.curvature).swapaxes(0, 1)
+        split, size = count * d, count * d + len(x)
+        left = (weights[:, :, None] * z).reshape(len(weights), split, -1)
+        gram, owners = np.zeros((len(weights), size, size)), np.arange(split)[:, None]
+        gram[:, owners, owners // d * d + np.arange(d)] = left @ z.T
+        if len(x):
+            gram[:, :split, split:] = across = left @ x.T
+            gram[:, split:, :split] = across.swapaxes(1, 2)
+            gram[:, split:, split:] = (weights.sum(1)[:, None] * x) @ x.T
+        return gram
+
+    def _blocks(self, weight: np.ndarray) -> Iterator[_Block]:
+        """The rows' scores, each times its `weight`."""
+        form, rows, law = self.form, self.rows, self.law
+        (_, z, x), ones, counts = rows.transposed, rows.terms(()), self.memberships * weight
+        pulls = counts[:, None] * law.slope
+        yield "theta", pulls.reshape(-1, rows.n), z
+        if form.p:
+            yield "beta", pulls.sum(0), x
+        if not form.family.discrete:
+            stretches = counts[:, None] * law.on_scale
+            yield "scale", stretches.sum(0), ones
+            if form.own_scales:
+                yield "spreads", stretches.sum(1), ones
+            if form.spreading:
+                trend = self.mixture.trend_at(rows)
+                steepness = special.expit(trend) / np.logaddexp(0, trend)
+                yield (
+                    "trend",
+                    stretches.sum((0, 1))[None] * steepness,
+                    rows.terms(form.spreading)[1:],
+                )
+        if len(law.shape):
+            yield "shape", law.shape_scores(counts), ones
+        if form.n_groups > 1:
+            surprise = counts - weight * self.shares
+            if rows.unit is not None:  # a unit draws its group once
+                surprise /= np.bincount(rows.unit)[rows.unit]
+            yield "gate", surprise, rows.terms(form.gating)

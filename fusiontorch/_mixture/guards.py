@@ -1,0 +1,104 @@
+"""Choosing among a search's candidates, and the one-group rivals that groups must beat.
+
+Extra spread, a spread that follows x and a limit are features of the candidates themselves. A curve
+and noise of another shape are tried here.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from fusiontorch._mixture import notes
+from fusiontorch._mixture.candidate import Candidate
+from fusiontorch._mixture.curves import Bends, bends
+from fusiontorch._mixture.families import CorrelatedT, SkewedT
+from fusiontorch._mixture.notes import Notes
+from fusiontorch._mixture.search import Search
+from fusiontorch._mixture.shapes import shaped_score
+from fusiontorch._tuning import HANDFUL, MAX_GROUPS, NEGLIGIBLE, NOTABLE, PLAIN
+
+
+def choose(search: Search) -> tuple[Candidate, Notes]:
+    """The best candidate that is really grouped, and what the user should know of the choice."""
+    ranked, single = search.ranked(), search.best(1)
+    best = next(search.grouped())
+    if best.n_groups > 1 and (beaten := rival(search, best, best.n_groups)):
+        return one_group(search), beaten
+    remarks = notes.on_evidence(best.score, single.score) if best.n_groups > 1 else ()
+    if ranked[0].n_groups > best.n_groups and ranked[0].score < best.score - NOTABLE:
+        remarks = remarks or notes.on_valleys(ranked[0].n_groups)
+    remarks += notes.on_limit(MAX_GROUPS) * (best.n_groups == MAX_GROUPS)
+    return one_group(search) if best.n_groups == 1 else best, remarks
+
+
+def rival(search: Search, grouped: Candidate, count: int) -> Notes:
+    """A note on what one group needs to beat the `count` groups, if anything does."""
+    single, rows = search.best(1), search.table.rows
+    measured = not single.form.family.discrete and not rows.censoring.any()
+    if measured and shaped_score(single.expect()) < grouped.score:
+        return notes.beaten_by_shape(count)
+    for curve in bends(search.table, search.pooled):
+        if curved(search, curve).score < min(grouped.score, _bent(grouped, curve).score):
+            return notes.on_curve(curve.names, count)
+    return ()
+
+
+def curved(search: Search, curve: Bends) -> Candidate:
+    """The best fit of one group on that curve."""
+    alone = Search(curve.table, replace(search.scope, n_groups=None, most=1), search.rng)
+    alone.explore()
+    return alone.best(1)
+
+
+def one_group(search: Search, hides_groups: bool = False) -> Candidate:
+    """The best fit of one group, whose line must run along the median.
+
+    Skewed noise takes its slopes from the sharp edge, which need not be parallel to the median. If
+    there are hidden groups, it clings to one group's edge, with errors that are far too small.
+    """
+    single = search.best(1)
+    if single.form.family is SkewedT and (hides_groups or _misses_the_median(single)):
+        return next(c for c in search.ranked() if c.n_groups == 1 and c.form.family is not SkewedT)
+    return single
+
+
+def misfits(chosen: Candidate, rng: np.random.RandomState) -> Notes:
+    """A note if a curve improves the chosen model, or if its own draws are unlike the data."""
+    table, rows = chosen.table, chosen.table.rows
+    if chosen.mixture.scales.max() <= 1.01 * table.scale_floor.max():  # the fit is exact
+        return ()
+    for curve in bends(table, chosen.expect()):
+        if _bent(chosen, curve).score < chosen.score - NOTABLE:
+            return notes.on_curve(curve.names)
+    # A response's rank among draws of it is uniform, once ties are broken at random.
+    drawn = np.array([chosen.mixture.draw(rows, rng) for _ in range(HANDFUL - 1)])
+    y = rows.limited(rows.y)
+    ranks = (drawn < y).sum(0) + rng.randint((drawn == y).sum(0) + 1)
+    cuts = np.arange(1, HANDFUL)
+    shares = np.einsum("n,nqc->qc", rows.weight / table.size, ranks[:, :, None] < cuts)
+    gap = float(np.abs(shares - cuts / HANDFUL).max())
+    whole = not chosen.form.family.discrete or (rows.y % 1 == 0).all()
+    return notes.on_misfit(gap) * bool(
+        whole and gap > NEGLIGIBLE + PLAIN / 2 / math.sqrt(table.size)
+    )
+
+
+def _bent(candidate: Candidate, curve: Bends) -> Candidate:
+    """The candidate, refined with the curve's columns."""
+    form = candidate.form.but(p=curve.table.rows.x.shape[1])
+    if form.family.absorbs_scales:  # whose regressions do not part when they share columns
+        form = form.but(family=CorrelatedT, own_scales=True)
+    return Candidate(curve.table, candidate.mixture.recast(form))
+
+
+def _misses_the_median(single: Candidate) -> bool:
+    rows, mixture = single.table.rows, single.mixture
+    if rows.censoring.any() or not rows.covariates.size:  # a limit can hide a row's side
+        return False
+    median = SkewedT.median(mixture.parts.shape) * mixture.scales.item()
+    above = single.expect().law.deviation[0, 0] > median
+    scores = (rows.weight * (above - above.mean()))[:, None] * rows.covariates
+    statistic = scores.sum(0) @ np.linalg.lstsq(scores.T @ scores, scores.sum(0))[0]
+    return bool(special.chdtrc(scores.shape[1], statistic) < special.ndtr(-PLAIN))

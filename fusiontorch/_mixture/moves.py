@@ -1,0 +1,138 @@
+"""Memberships (K, n) with one group more or one fewer: a path can step over the right number."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fusiontorch._data.scaling import whitening
+from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._tuning import FEW_ROWS, FINALISTS, SMALLEST_GROUP, TINY_SHARE, TRIALS
+
+
+def merges(here: Expectation) -> Iterator[np.ndarray]:
+    """Join the two groups that overlap most; and drop the smallest."""
+    members = here.memberships
+    count, overlap = len(members), members @ members.T + 1e-12
+    lengths = np.sqrt(overlap.diagonal())
+    keep, drop = divmod(int(np.triu(overlap / np.outer(lengths, lengths), 1).argmax()), count)
+    if count > 2:
+        yield np.delete(members + np.outer(np.arange(count) == keep, members[drop]), drop, axis=0)
+        yield np.delete(members, members.sum(1).argmin(), axis=0)
+
+
+def splits(here: Expectation, rng: np.random.RandomState) -> Iterator[np.ndarray]:
+    """Halve the groups that look most like two; and give some rows a group of their own."""
+    members, form, rows = here.memberships, here.form, here.rows
+    weights = _say(here)
+    cuts = {k: _cuts(here.law.residual[k], weights[k]) for k in _divisible(here)}
+    # Two groups show as light tails across the cut.
+    kurtoses = {
+        k: min(weights[k] @ c**4 / (weights[k] @ c**2 + 1e-100) ** 2 for c in cuts[k]) for k in cuts
+    }
+    for k in sorted(cuts, key=kurtoses.__getitem__)[: FINALISTS + 1]:
+        sides = [cut > 0 for cut in cuts[k]]
+        if form.d > 1:  # planes that cross lie above each other on opposite sides
+            pulls = pulls_on_theta(rows.z, cuts[k][0], weights[k])
+            widest = np.linalg.eigh((weights[k] * pulls.T) @ pulls)[1]
+            sides += [pulls @ direction > 0 for direction in widest.T[-2:]]
+            if not form.family.discrete:
+                sides.append(_near_a_plane(rows.z, here.law.residual[k].T, weights[k], rng))
+        yield from (_with_group(members, members[k] * side, k) for side in sides)
+    if form.d == 1 and rows.n > 4 * SMALLEST_GROUP:
+        yield from (_with_group(members, clump) for clump in _worst_clumps(here))
+    if form.family.discrete and not form.never and not rows.y.all():
+        yield _with_group(members, (rows.y[:, 0] == 0) / 2)
+
+
+def slices(here: Expectation, count: int) -> np.ndarray:
+    """Groups of equal size, by the level of the first response beyond what x and z explain."""
+    members, theta = here.memberships, here.mixture.parts.theta
+    levels = (members * (here.law.residual[:, 0] + theta[:, 0, :1])).sum(0)
+    ranks = levels.argsort(kind="stable").argsort()
+    return ranks * count // len(ranks) == np.arange(count)[:, None]
+
+
+def drifts(here: Expectation, terms: np.ndarray) -> Iterator[np.ndarray]:
+    """Cut each group where its fit drifts along the most telling mixes of `terms` (terms, n)."""
+    members, weights = here.memberships, _say(here)
+    for k in _divisible(here):
+        weight, root = weights[k], np.sqrt(weights[k])[:, None]
+        pulls = pulls_on_theta(here.rows.z, here.law.residual[k, 0], weight)
+        centred = terms.T - terms @ weight
+        fitted = centred @ np.linalg.lstsq(root * centred, root * pulls, rcond=1e-8)[0]
+        for direction in np.linalg.svd(root * fitted, full_matrices=False)[2][: min(2, len(terms))]:
+            position = fitted @ direction
+            order = position.argsort()
+            before = weight[order].cumsum()
+            drift = np.square((weight[:, None] * pulls)[order].cumsum(0)).sum(1)
+            peak = order[(drift / (before * (1 - before) + 0.05)).argmax()]
+            yield _with_group(members, members[k] * (position > position[peak]), k)
+
+
+def _divisible(here: Expectation) -> list[int]:
+    sizes, form = here.memberships.sum(1), here.form
+    return [k for k in range(form.never, form.n_groups) if sizes[k] >= 2 * (form.d + 2)]
+
+
+def _say(here: Expectation) -> np.ndarray:
+    """Each row's share of the information in each group, (K, n)."""
+    weights = here.memberships * here.rows.weight * here.law.curvature.min(1)
+    return weights / (weights.sum(1, keepdims=True) + 1e-300)
+
+
+def _with_group(members: np.ndarray, new: np.ndarray, source: int | None = None) -> np.ndarray:
+    taken = members * new if source is None else np.outer(np.arange(len(members)) == source, new)
+    return np.vstack([members - taken, new])
+
+
+def _cuts(residual: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
+    """The residuals (q, n) along their widest direction, and that with the lightest tails."""
+    q, scatter = len(residual), (weight * residual) @ residual.T
+    cuts = [np.linalg.eigh(scatter)[1][:, -1] @ residual]
+    if 1 < q < len(weight) / 4:
+        white = whitening(scatter) @ residual
+        fourth = (weight * np.minimum(np.square(white).sum(0), 4 * q) * white) @ white.T
+        cuts.append(np.linalg.eigh(fourth)[1][:, 0] @ white)
+    return cuts
+
+
+def pulls_on_theta(z: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Each row's pull on Θ (n, d), in coordinates where the information is the identity."""
+    return residual[:, None] * (z @ whitening((weight * z.T) @ z))
+
+
+def _near_a_plane(
+    z: np.ndarray, residual: np.ndarray, weight: np.ndarray, rng: np.random.RandomState
+) -> np.ndarray:
+    """The rows near the best of many planes, each through as few rows as fix it.
+
+    The best passes nearest to three tenths of the group.
+    """
+    d, own = z.shape[1], np.flatnonzero(weight >= 0.2 * weight.max())
+    picks = rng.choice(own, (TRIALS, d))
+    across = z[picks].transpose(0, 2, 1)
+    planes = np.linalg.solve(across @ z[picks] + 1e-9 * np.eye(d), across @ residual[picks])
+    judges = own[:: 1 + len(own) // FEW_ROWS]
+    gaps = np.sort(np.square(residual[judges] - z[judges] @ planes).sum(2), axis=1)
+    reach = gaps[:, min(len(judges) - 1, d + int(0.3 * len(judges)))]
+    return np.square(residual - z @ planes[reach.argmin()]).sum(1) <= 2 * reach.min()
+
+
+def _worst_clumps(here: Expectation) -> Iterator[np.ndarray]:
+    """A group too small for the path shows as a clump among the rows that fit worst.
+
+    The clump is their tighter half. In a large sample it is sought among ever fewer.
+    """
+    n, members = here.rows.n, here.memberships
+    misfits = (members[:, None] * np.square(here.law.slope) / here.law.curvature).sum((0, 1))
+    points = (members[:, None] * here.law.residual).sum(0).T
+    if here.form.family.linear:  # t noise forgives outliers, but its density still ranks them
+        misfits, points = -here.rows.for_rows(here.log_densities[None])[0], here.law.residual[0].T
+    ranked, count = misfits.argsort()[::-1], max(2 * SMALLEST_GROUP, round(TINY_SHARE * n))
+    while count >= 2 * SMALLEST_GROUP:
+        worst = ranked[:count]
+        judges = worst[:: 1 + count // TRIALS]
+        gaps = np.square(points[judges, None] - points[worst]).sum(2)
+        centre = np.sort(gaps, axis=1)[:, count // 2].argmin()
+        yield np.isin(np.arange(n), worst[gaps[centre].argsort()[: count // 2 + 1]])
+        count //= 8

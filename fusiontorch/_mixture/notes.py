@@ -1,0 +1,84 @@
+"""What a summary says about how the groups were chosen. Each note has a kind."""
+
+from fusiontorch._data.rows import Rows
+from fusiontorch._mixture.form import Form
+from fusiontorch._support.messages import Message, message
+from fusiontorch._tuning import NOTABLE
+
+Notes = tuple[Message, ...]
+
+
+def on_evidence(grouped: float, single: float) -> Notes:
+    """If the criterion of one group comes close to that of several."""
+    weak = "Note: the evidence for subgroups is weak; one group fits almost as well."
+    return (message("weak evidence", weak),) if single < grouped + NOTABLE else ()
+
+
+def on_valleys(n_groups: int) -> Notes:
+    """The best score of all went to more groups."""
+    text = "Note: {count} groups score better, but the data do not thin out between them."
+    return (message("no valleys", text, count=n_groups),)
+
+
+def on_matching(rows: Rows, form: Form) -> Notes:
+    """Nothing but their order links the groups of one category to those of another."""
+    kinds = rows.two_valued[1:]
+    linked = form.n_groups == 1 or form.common_intercept or rows.structure.size
+    if linked or not len(kinds) or not kinds.all():
+        return ()
+    text = (
+        "Note: only categories vary, so the data can hardly tell which group in one category "
+        "goes with which in another."
+    )
+    return (message("matching", text),)
+
+
+def beaten_by_shape(n_groups: int) -> Notes:
+    """One group won with noise of a shape that the families lack."""
+    text = "Note: skewed or flat-topped noise fits better than {count} groups."
+    return (message("noise shape", text, count=n_groups),)
+
+
+def on_curve(columns: list[str], beaten: int | None = None) -> Notes:
+    """A curve fits better than the line, or than the `beaten` number of groups."""
+    than = "a straight line" if beaten is None else f"{beaten} groups"
+    text = (
+        "Note: a smooth curve in {columns} fits better than {than}. Transform that covariate or "
+        "the response, or add its square."
+    )
+    return (message("curve", text, columns=" and ".join(columns), than=than),)
+
+
+def on_misfit(gap: float) -> Notes:
+    """The responses are not spread as the model says."""
+    text = (
+        "Note: no model fits well. The share of rows below a fitted quantile is off by up to "
+        "{gap:.0%}, so do not trust the groups or the errors. Try another <family>, or transform "
+        "the response."
+    )
+    return (message("misfit", text, gap=gap),)
+
+
+def on_forcing(n_groups: int, instead: str = "slices of the residuals") -> Notes:
+    """The likelihood left some of the requested groups empty or coinciding."""
+    text = "Note: the data do not support {count} groups; these are {instead}."
+    return (message("forced", text, count=n_groups, instead=instead),)
+
+
+def on_hidden_groups() -> Notes:
+    """One group was asked for."""
+    return (
+        message("hidden groups", "Note: two groups fit better than the one that was asked for."),
+    )
+
+
+def on_limit(n_groups: int) -> Notes:
+    """The search ended at its limit."""
+    text = "Note: the search stops at {count} groups, and there may be more. Set <n_groups> to try."
+    return (message("most groups", text, count=n_groups),)
+
+
+def on_strays(count: int) -> Notes:
+    """Rows that were labelled but left out of the estimates."""
+    text = "{count} far outlier(s) have labels but no say in the estimates."
+    return (message("strays", text, count=count),) if count else ()

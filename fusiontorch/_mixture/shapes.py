@@ -1,0 +1,74 @@
+"""The criterion of one group whose noise has one peak, but any skew and any flatness.
+
+Each response has a density exp(−|r/s|^m), with its own s on either side. A normal copula joins the
+responses if that pays. No family has such noise, which is too rare to be worth a search.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from fusiontorch._mixture.criterion import coefficient_charge
+from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._tuning import HANDFUL, NOTABLE
+
+
+def shaped_score(single: Expectation) -> float:
+    """`single` is the best fit with one group."""
+    rows, q = single.rows, single.form.q
+    n, design = rows.weight.sum(), rows.design
+    fits = [_best_margin(values, design, rows.weight) for values in single.law.deviation[0]]
+    score = sum(cost for cost, _ in fits) + coefficient_charge(single) + NOTABLE
+    if not single.form.family.linear:  # the deviations are of log y
+        score += 2 * float(rows.weight @ np.log(rows.y[:, 0]))
+    if not 1 < q <= n / 4:
+        return score
+    normal = special.ndtri(np.column_stack([cdf for _, cdf in fits]).clip(0.5 / n, 1 - 0.5 / n))
+    correlation = np.corrcoef(normal.T) + np.eye(q) / n
+    return score + min(0.0, n * np.linalg.slogdet(correlation)[1] + q * (q - 1) / 2 * math.log(n))
+
+
+def _best_margin(
+    values: np.ndarray, design: np.ndarray, weight: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The criterion of the best such density for some residuals, and its CDF at each."""
+    fits = [_margin(values, weight, power) for power in (0.7, 1.0, 2.0, 4.0, 16.0)]
+    for power in (4, 8, 16) if design.shape[1] > 1 else ():
+        # Sharp edges pin the slopes, so those are fitted again and pay for their precision.
+        values = _refitted(values, design, weight, power)
+        gain = (
+            power**2
+            * math.gamma(2 - 1 / power)
+            * math.gamma(3 / power)
+            / math.gamma(1 / power) ** 2
+        )
+        cost, cdf = _margin(values, weight, power)
+        fits.append((cost + (design.shape[1] - 1) * math.log(gain), cdf))
+    return min(fits, key=lambda fit: fit[0])
+
+
+def _refitted(values: np.ndarray, design: np.ndarray, weight: np.ndarray, power: int) -> np.ndarray:
+    """The residuals after Newton's method on Σ|r|^power."""
+    for _ in range(HANDFUL):
+        weights = weight * (values / (np.abs(values).max() + 1e-300)) ** (power - 2)
+        step = np.linalg.lstsq((weights * design.T) @ design, (weights * values) @ design)[0]
+        values = values - design @ step / (power - 1)
+    return values
+
+
+def _margin(values: np.ndarray, weight: np.ndarray, power: float) -> tuple[float, np.ndarray]:
+    """The same for one m, with the best of some quantiles for the peak."""
+    peaks = np.quantile(values, np.r_[0.0, 0.01, 0.03, np.linspace(0.05, 0.95, 13), 0.97, 0.99, 1])
+    n, unit = weight.sum(), np.ptp(values) + 1e-6
+    gaps = (values - peaks[:, None]) / unit
+    sizes = np.abs(gaps) ** power
+    sides = np.array([(sizes * (gaps < 0)) @ weight, (sizes * (gaps > 0)) @ weight]) + 1e-200
+    roots = (power * sides / n) ** (1 / (power + 1))
+    scales = roots * roots.sum(0) ** (1 / power)  # (2, peaks), by maximum likelihood
+    k = scales.sum(0).argmin()
+    (left, right), gap = scales[:, k], gaps[k]
+    cost = math.log(unit * (left + right) + 1e-6) + math.lgamma(1 + 1 / power) + 1 / power
+    side = np.where(gap < 0, -left, right)
+    inner = special.gammainc(1 / power, np.abs(gap / side) ** power)
+    return 2 * n * cost + 3 * math.log(n), (left + side * inner) / (left + right)

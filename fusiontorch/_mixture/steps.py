@@ -1,0 +1,71 @@
+"""The M step, and the mixture that a partition suggests."""
+
+import numpy as np
+
+from fusiontorch._data.table import Table
+from fusiontorch._mixture import gate as gates
+from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._mixture.form import Form
+from fusiontorch._mixture.mixture import Mixture
+from fusiontorch._tuning import GLANCE, LONGEST_STEP
+
+
+def maximised(table: Table, here: Expectation, memberships: np.ndarray) -> Mixture:
+    """One step each for the coefficients, the noise and the gate, given memberships (K, n)."""
+    rows, form, parts = here.rows, here.form, here.mixture.parts
+    counts = memberships * rows.weight
+    theta, beta = _coefficients(here, memberships)
+    moved = Mixture(form, np.concatenate([theta, beta, *parts[2:]], axis=None))
+    noise = here.law.noise_at(moved.predictors(rows), counts, table.scale_floor, form.own_scales)
+    gate = gates.improved(parts.gate, rows.terms(form.gating), counts)
+    return moved.but(gate=gate, **noise._asdict())
+
+
+def around(table: Table, memberships: np.ndarray, form: Form, like: Expectation) -> Mixture:
+    """A few steps towards the fit to memberships (K, n). Rows may belong to no group.
+
+    Each group begins as the one that it overlaps most in `like`, which is on the table's rows. So
+    outliers have little say from the start. A group without events is one that never has any,
+    unless it is merely the noes of a yes-or-no response, which no structure sets apart.
+    """
+    rows, memberships = table.rows, memberships.astype(float)
+    if form.family.discrete:
+        idle = memberships @ rows.y[:, 0] < 1e-3
+        memberships = memberships[np.argsort(~idle, kind="stable")]
+        shown = not rows.is_binary or form.follows(rows.structure)
+        form = form.but(never=bool(shown and idle.any() and not idle.all()))
+    form = form.but(n_groups=len(memberships))
+    mixture = like.mixture.recast(form, (memberships @ like.memberships.T).argmax(1))
+    if form.threshold:  # a steep gate would hardly move, so it begins flat
+        return settled(table, mixture.but(gate=0.0), memberships, 2 * GLANCE)
+    return settled(table, mixture, memberships, 2 - form.family.linear)
+
+
+def settled(table: Table, mixture: Mixture, memberships: np.ndarray, steps: int) -> Mixture:
+    """The mixture after some M steps on the same memberships."""
+    for _ in range(steps):
+        mixture = maximised(table, Expectation(mixture, table.rows), memberships)
+    return mixture
+
+
+def _coefficients(here: Expectation, memberships: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Θ and B after a step of reweighted least squares."""
+    rows, form, law, (theta, beta, *_) = here.rows, here.form, here.law, here.mixture.parts
+    pulls = (memberships * rows.weight)[:, None] * law.curvature * law.residual
+    gram, basis, split = here.gram(memberships), form.vector.coefficient_basis, theta[:, 0].size
+
+    def by_response(of_groups: np.ndarray, common: np.ndarray) -> np.ndarray:
+        return np.concatenate([of_groups.swapaxes(0, 1).reshape(form.q, -1), common], axis=1)
+
+    # The least ridge keeps a slope that a group's rows leave open at the pooled one.
+    prior = form.vector.parts(form.vector.precision).theta.max()
+    ridge = prior + 1e-10 * gram.trace(0, 1, 2)[:, None] + 1e-300
+    force = by_response(pulls @ rows.z, pulls.sum(0) @ rows.x) - ridge * by_response(theta, beta)
+    system = basis.T @ (gram + ridge[:, :, None] * np.eye(len(basis))) @ basis
+    step = np.linalg.solve(system, (force @ basis)[:, :, None])[:, :, 0] @ basis.T
+    on_theta, on_beta = step[:, :split].reshape(form.q, -1, form.d).swapaxes(0, 1), step[:, split:]
+    share = 1.0
+    if not form.family.linear:
+        moves = np.abs(on_theta[:, 0] @ rows.z.T + on_beta @ rows.x.T) * memberships
+        share = LONGEST_STEP / max(moves.max(), LONGEST_STEP)
+    return theta + share * on_theta, beta + share * on_beta

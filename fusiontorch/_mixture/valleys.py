@@ -1,0 +1,140 @@
+"""Whether the data thin out between two groups.
+
+A likelihood gains from extra components whenever the noise is not of the assumed shape. Only a
+dip in the density tells subgroups from that.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._tuning import GULF, HANDFUL, LIGHTEST_TAIL, PLAIN, WINDOW
+
+
+def required_evidence(n: float) -> float:
+    """The z-score that a valley needs, in a sample of n rows.
+
+    In a small sample the criterion is the harder test and a real valley is faint. In a large one
+    any misfit satisfies the criterion, and a real valley is plain.
+    """
+    return float(np.clip(np.log10(n / 60), 0.5, PLAIN))
+
+
+class _Bumps(NamedTuple):
+    """Two groups along a line, on which their fits are 0 and 1."""
+
+    position: np.ndarray  # (n,): of each row
+    counts: np.ndarray  # (2, n): its weight in each group
+    spreads: np.ndarray  # (2, n): their noise scales
+    tail: float = LIGHTEST_TAIL
+    skew: float = 0.0  # towards 1
+
+
+def between_groups(here: Expectation) -> np.ndarray:
+    """The z-score of the dip between each two groups, (K, K); −∞ where there is none."""
+    counts, noise = here.memberships * here.rows.weight, here.mixture.noise
+    if here.form.family.discrete:  # whose spread on η's scale follows from its mean
+        typical = (counts * here.law.curvature[:, 0]).sum(1) / (counts.sum(1) + 1e-300)
+        noise = 1 / (typical[:, None, None] + 1e-100)
+    shape = {p.name: v for p, v in zip(here.form.vector.parameters, here.law.shape, strict=True)}
+    deviations, scores = _deviations(here), np.full((len(counts),) * 2, np.inf)
+    for a, b in itertools.combinations(range(here.form.never, len(counts)), 2):
+        pair, near, score = [a, b], np.flatnonzero(counts[a] + counts[b] > 1e-3), -np.inf
+        if len(near):
+            own, gaps = counts[pair][:, near], deviations[pair][:, :, near]
+            position, spreads, useful = _across(gaps, noise[pair])
+            skew = shape.get("skew", 0.0) * np.sign(gaps[0, 0] - gaps[1, 0]).mean()
+            bumps = _Bumps(position, own * useful, spreads, shape.get("tail", LIGHTEST_TAIL), skew)
+            score = _dip(bumps)
+            if here.form.gating:
+                odds = (here.log_shares[b] - here.log_shares[a])[near]
+                score = max(score, _given_x(bumps, odds), _with_x(bumps._replace(counts=own), odds))
+        scores[a, b] = scores[b, a] = score
+    return scores
+
+
+def _deviations(here: Expectation) -> np.ndarray:
+    """From each group's fit, (K, q, n). A pile at a limit is no peak, so it is spread beyond."""
+    rows = here.rows
+    if not rows.censoring.any():
+        return here.law.deviation
+    (places, piled), y, rng = rows.at_limits, rows.y.copy(), np.random.RandomState(0)
+    unlimited, side = piled.but(limits=None), rows.censoring[places, None]
+    for _ in range(4 * HANDFUL):
+        drawn = here.mixture.draw(unlimited, rng)
+        y[places] = np.where(side * (drawn - piled.y) > 0, drawn, y[places])
+    return y.T - here.law.eta
+
+
+def _across(deviations: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's position, 0 on the first group's fit and 1 on the second's; the two groups' noise
+    scales (2, n) in those units; and how well the row can show a valley.
+    """
+    offsets, gaps, precision = (
+        deviations[0],
+        deviations[0] - deviations[1],
+        np.linalg.inv(noise.mean(0)),
+    )
+    across = precision @ gaps
+    squared = (across * gaps).sum(0) + 1e-12  # the distance between the fits
+    position = (across * offsets).sum(0) / squared
+    # Rows far to the side of the line would show a neck between mere neighbours as a valley.
+    aside = (precision @ offsets * offsets).sum(0) - position**2 * squared
+    tube = 1 / (1 + np.square(aside / max(1, 2 * (len(offsets) - 1))))
+    # Where two planes cross, their rows cannot thin out.
+    apart = squared >= min(PLAIN**2, np.median(squared)) * (1 - 1e-9)
+    return position, np.sqrt((noise @ across * across).sum(1) + 1e-24) / squared, tube * apart
+
+
+def _given_x(bumps: _Bumps, odds: np.ndarray) -> float:
+    """The dip at those x where both groups occur. Elsewhere one of them may fill it."""
+    return _dip(bumps._replace(counts=bumps.counts / np.cosh(odds.clip(-50, 50) / 2) ** 2))
+
+
+def _with_x(bumps: _Bumps, odds: np.ndarray) -> float:
+    """The dip along the line in (x, y) that parts the groups best, for groups that seldom meet.
+
+    Clumps in x alone are no groups, so the fits must be a noise scale apart. Nor are categories.
+    """
+    position, counts, spreads, *_ = bumps
+    if np.median(spreads.prod(0)) > 1 or len(np.unique(odds)) <= HANDFUL:
+        return -np.inf
+    joint = (position - 0.5) / spreads.prod(0) + odds
+    weights = counts / (counts.sum(1, keepdims=True) + 1e-300)
+    centres = weights @ joint
+    distance = centres[1] - centres[0] + 1e-12
+    scales = 1.25 * (weights * np.abs(joint - centres[:, None])).sum(1) / abs(distance) + 1e-12
+    return _dip(_Bumps((joint - centres[0]) / distance, counts, scales[:, None] + 0 * counts))
+
+
+def _dip(bumps: _Bumps) -> float:
+    """The z-score of a dip between groups at 0 and at 1; −∞ if their fitted density has none.
+
+    That density says where the peaks and the dip should be. The evidence is how many more rows lie
+    near the lower peak than near the dip.
+    """
+    position, counts, spreads, tail, skew = bumps
+    weight, grid = counts.sum(0), np.linspace(0, 1, 101)
+    if not weight.sum() > 1e-3:
+        return -np.inf
+    scales = np.exp(np.log(spreads) @ weight / weight.sum())
+    facing = scales * np.exp([skew, -skew])
+    if facing.sum() < 1 / GULF:  # however few rows there are to show it
+        return np.inf
+    units = (grid[:, None] - [0, 1]) / facing
+    density = (1 + tail * units**2) ** (-(1 + 1 / tail) / 2) @ (counts.sum(1) / scales) + 1e-300
+    sides = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    dip = int((density / sides).argmin())
+    if not density[dip] < sides[dip]:
+        return -np.inf
+    peaks = grid[density[:dip].argmax()], grid[dip + density[dip:].argmax()]
+    width = WINDOW * min(grid[dip] - peaks[0], peaks[1] - grid[dip])
+    near_dip = _window(position, grid[dip], width)
+    excesses = (weight * (_window(position, peak, width) - near_dip) for peak in peaks)
+    return min(float(excess.sum() / np.sqrt(excess @ excess + 1e-12)) for excess in excesses)
+
+
+def _window(values: np.ndarray, centre: float, width: float) -> np.ndarray:
+    return np.clip(1 - ((values - centre) / width) ** 2, 0, None) ** 2

@@ -1,0 +1,1 @@
+"""The fusion paths that propose partitions to the estimators."""

@@ -1,0 +1,1 @@
+"""The papers' own estimators, whose answers are solutions on a path."""

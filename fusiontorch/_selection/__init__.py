@@ -1,1 +1,0 @@
-"""From a path to an answer: starts, refinement, criteria and inference."""

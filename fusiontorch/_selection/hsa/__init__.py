@@ -1,1 +1,0 @@
-"""Heterogeneous-sample auto-grouping: subgroups in generalised linear models (Liu, 2021)."""

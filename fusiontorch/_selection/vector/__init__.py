@@ -1,1 +1,0 @@
-"""The default route for several responses, varying slopes and clustering."""

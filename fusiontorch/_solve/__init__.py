@@ -1,0 +1,1 @@
+"""The problem, the loop that solves it, and what that returns."""

@@ -1,0 +1,81 @@
+"""Storing a path's solutions in space that follows their groups, not their rows.
+
+The bookkeeping is in NumPy, on the host. Small tensors of torch's own, kept at every λ, fragment
+the heap until a path on a million rows takes gigabytes more.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fusiontorch._solve.solution import Solution
+from fusiontorch.splitting._groups import first_members
+
+_SLACK = 64  # a solution may take 1/_SLACK of a number per row before it gets its own atoms
+
+
+class Packed(NamedTuple):
+    """A solution whose rows are sorted into atoms, which its neighbours on the path share."""
+
+    groups: Solution  # with one Θ for each group, and one label for each atom
+    atoms: np.ndarray | None  # (n,); None if `groups` is the solution itself
+    strays: np.ndarray  # (2, k): rows that have split from their atom, and their labels
+
+    def unpacked(self, rows: Tensor | None = None) -> Solution:
+        """The solution, for all its rows or for those listed."""
+        theta, labels = self.groups.theta, self.groups.labels
+        if self.atoms is None:
+            if rows is None:
+                return self.groups
+            return replace(self.groups, theta=theta[rows], labels=labels[rows])
+        every = labels.numpy().astype(np.int64).take(self.atoms)
+        every[self.strays[0]] = self.strays[1]
+        labels = torch.from_numpy(every if rows is None else every.take(rows.numpy()))
+        labels = labels.to(theta.device)
+        return replace(self.groups, theta=theta.index_select(0, labels), labels=labels)
+
+
+def pack(solutions: Iterable[Solution], from_solver: bool) -> Iterator[Packed]:
+    """Each solution in turn, so that only one need be whole at a time.
+
+    A solver's groups are known to be numbered from 0, and to have equal rows.
+    """
+    atoms = leaders = last = np.empty(0, np.int32)
+    for solution in solutions:
+        if not from_solver and not _is_grouped(solution):
+            yield Packed(solution, None, np.empty((2, 0), np.int64))
+            continue
+        labels = solution.labels.numpy(force=True)
+        if not np.array_equal(labels, last):
+            members, last, cost = first_members(labels, solution.n_groups), labels, math.inf
+            if atoms.shape == labels.shape:
+                of_atom = labels[leaders].astype(np.int32)
+                moved = np.flatnonzero(of_atom.take(atoms) != labels)
+                cost = len(of_atom) + 4 * len(moved)
+            if cost > 2 * len(members) + len(labels) // _SLACK:
+                atoms, leaders = labels.astype(np.int32), members
+                of_atom, moved = atoms[members], members[:0]
+            strays, coarse = np.array([moved, labels[moved]]), torch.from_numpy(of_atom)
+        groups = replace(solution, theta=_taken(solution.theta, members), labels=coarse)
+        yield Packed(groups, atoms, strays)
+
+
+def _taken(theta: Tensor, rows: np.ndarray) -> Tensor:
+    if theta.is_cpu and not theta.requires_grad:
+        return torch.from_numpy(theta.numpy().take(rows, axis=0))
+    return theta.index_select(0, torch.from_numpy(rows).to(theta.device))
+
+
+def _is_grouped(solution: Solution) -> bool:
+    theta, labels = solution.theta, solution.labels
+    if labels.dtype != torch.int64 or labels.shape != theta.shape[:1] or not len(labels):
+        return False
+    if labels.unique().tolist() != list(range(solution.n_groups)):
+        return False
+    members = first_members(labels.numpy(force=True), solution.n_groups)
+    return torch.equal(_taken(theta, members)[labels], theta)

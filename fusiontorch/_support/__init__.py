@@ -1,0 +1,1 @@
+"""Checks, errors and guards that every layer uses."""
