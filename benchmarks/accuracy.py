@@ -78,10 +78,11 @@ def replicate(name: str, case: Case, seed: int, with_procedure: bool) -> dict[st
 
 
 def study(name: str, case: Case, options: argparse.Namespace) -> pd.Series:
-    """The mean scores over seeds 0, 1, 2, ..."""
+    """The mean scores over seeds 0, 1, 2, ..., and their standard errors."""
     seeds, first = range(options.replicates * case.repeats), options.published_replicates
     runs = Parallel(n_jobs=-1)(delayed(replicate)(name, case, seed, seed < first) for seed in seeds)
-    return pd.DataFrame(runs, dtype=float).mean()
+    scores = pd.DataFrame(runs, dtype=float)
+    return pd.concat([scores.mean(), scores.sem().add_suffix(" error")])
 
 
 def grouped_row(name: str, published: float, s: pd.Series) -> list[object]:
@@ -93,7 +94,9 @@ def grouped_row(name: str, published: float, s: pd.Series) -> list[object]:
         "K": s["right count"] >= 0.9,
     }
     missed = ", ".join(check for check, met in checks.items() if not met)
-    default = f"{s['rand']:.3f}" + ("" if ours == s["rand"] else f" ({ours:.3f})")
+    default = f"{s['rand']:.3f} ± {s['rand error']:.3f}" + (
+        "" if ours == s["rand"] else f" ({ours:.3f})"
+    )
     figures = [
         f"{s.get('procedure', np.nan):.3f}",
         default,
@@ -115,7 +118,8 @@ def slopes_row(name: str, s: pd.Series) -> list[object]:
 def ungrouped_row(name: str, needed: float | None, s: pd.Series) -> list[object]:
     """How often there is one group."""
     target = "" if needed is None else f"{needed:.0%}: {verdict(s['right count'] >= needed)}"
-    return [name, f"{s['right count']:.1%}", f"{s['peer right count']:.1%}", target]
+    ours = f"{s['right count']:.1%} ± {s['right count error']:.1%}"
+    return [name, ours, f"{s['peer right count']:.1%}", target]
 
 
 def main() -> None:
