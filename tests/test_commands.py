@@ -94,6 +94,7 @@ def test_columns_that_cannot_serve_are_left_out_with_a_note(table):
         ("--candidates age,income --varying all", "StructuralHSA", {"varying": ["dose", "smoker"]}),
     ],
 )
+@pytest.mark.grid
 def test_options_reach_the_estimator_and_predict_follows(options, estimator, arguments):
     assert record(f"{FIT} {options} --out results")["estimator"] == estimator
     model = ft.load("results/model.safetensors")

@@ -125,6 +125,7 @@ def test_a_weak_column_shows_once_the_groups_are_known(rng):
 
 
 @pytest.mark.parametrize(("search", "loss"), [("lines", "l1"), ("grid", "huber")])
+@pytest.mark.grid
 def test_the_published_selection_finds_clear_columns_and_groups(search, loss, rng):
     x, labels = rng.normal(size=(80, 90)), np.arange(80) % 2
     y = 3 * labels + 4 * x[:, :2].sum(1) + 0.1 * rng.normal(size=80)

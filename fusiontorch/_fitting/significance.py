@@ -57,7 +57,7 @@ def bootstrap_test(
 ) -> GroupTest:
     """The samples stop at the tenth that gains as much as the data (Besag and Clifford, 1991).
 
-    They also stop halfway if none has gained half as much. Either way the p-value is valid.
+    They also stop halfway if none has gained half as much, since more could hardly matter.
     """
     settings = replace(settings, threshold=False, n_groups=None)
     whole = table_for(rows.take(rows.weight > 0).with_columns(fit.columns), settings)
