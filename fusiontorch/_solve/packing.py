@@ -1,8 +1,4 @@
-"""Storing a path's solutions in space that follows their groups, not their rows.
-
-The bookkeeping is in NumPy, on the host. Small tensors of torch's own, kept at every λ, fragment
-the heap until a path on a million rows takes gigabytes more.
-"""
+"""Storing a path's solutions in space that follows their groups, not their rows."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -14,9 +10,11 @@ import torch
 from torch import Tensor
 
 from fusiontorch._solve.solution import Solution
+from fusiontorch._support.memory import release_free_pages
 from fusiontorch.splitting._groups import first_members
 
 _SLACK = 64  # a solution may take 1/_SLACK of a number per row before it gets its own atoms
+_BETWEEN_RELEASES = 1 << 23  # entries of Θ, which leave about 100 MB of holes
 
 
 class Packed(NamedTuple):
@@ -46,7 +44,12 @@ def pack(solutions: Iterable[Solution], from_solver: bool) -> Iterator[Packed]:
     A solver's groups are known to be numbered from 0, and to have equal rows.
     """
     atoms = leaders = last = np.empty(0, np.int32)
+    entries = 0
     for solution in solutions:
+        # What is kept of each solution can split the hole that the last one left in the heap.
+        if (entries := entries + solution.theta.numel()) > _BETWEEN_RELEASES:
+            release_free_pages()
+            entries = 0
         if not from_solver and not _is_grouped(solution):
             yield Packed(solution, None, np.empty((2, 0), np.int64))
             continue

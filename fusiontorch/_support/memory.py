@@ -1,5 +1,7 @@
-"""Refusing edge-sized allocations that cannot succeed."""
+"""How much memory is free, and refusing edge-sized allocations that cannot succeed."""
 
+import ctypes
+import sys
 from pathlib import Path
 
 import psutil
@@ -35,3 +37,9 @@ def require_room(n_edges: int, bytes_per_edge: int, device: torch.device) -> Non
             "For one response with subgroup intercepts on the CPU, Solver() with no scheme takes "
             "the sorted route, splitting.Sorted(), which needs no edges."
         )
+
+
+def release_free_pages() -> None:
+    """Hand the holes in the heap back to the system. Only glibc keeps them until it is asked."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
