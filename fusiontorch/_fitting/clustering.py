@@ -32,7 +32,7 @@ def find_clusters(
     varies = np.ptp(points, axis=0) > 0
     columns = np.flatnonzero(varies) if varies.any() else np.arange(1)
     table = Table.of(Rows.of_points(points[:, columns]))
-    settings = routed(table.rows, settings)
+    settings = routed(table.rows, settings, shapes=True)
     if settings.refine:
         chosen = _refined(table, settings, rng)
     else:

@@ -42,17 +42,14 @@ def for_rows(settings: Settings, used: np.ndarray) -> Settings:
 def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
     """The refined groups; or the path's own, where refinement is not wanted or cannot serve."""
     path, count = weighted_path(table, settings, rng), settings.n_groups
-    if count and not settings.refine:
-        return _as_it_stands(table, settings, path, count)
+    reveals = settings.refine and _reveals_response(table.rows)
+    if reveals or not settings.refine:
+        count = count or refined.select(table, settings, rng, path).model.n_groups
+        text = "Note: the structure contains y, so the groups are the path's, unrefined."
+        remarks = (message("unrefined", text),) * reveals
+        return replace(_as_it_stands(table, settings, path, count), notes=remarks)
     chosen = refined.select(table, settings, rng, path)
     count = count or chosen.model.n_groups
-    if not settings.refine:
-        return _as_it_stands(table, settings, path, count)
-    if _reveals_response(table.rows):
-        text = "Note: the structure contains y, so the groups are the path's, unrefined."
-        return replace(
-            _as_it_stands(table, settings, path, count), notes=(message("unrefined", text),)
-        )
     if len(np.unique(chosen.labels)) != count:
         remarks = notes.on_forcing(count, "cuts of the path")
         return replace(_as_it_stands(table, settings, path, count), notes=remarks)

@@ -28,14 +28,19 @@ def select(
     few, leader = Subset.of(table, settings, rng), partial(_leader, settings=settings)
     seen = given if given is None or few.table is table else given._for_rows(few.rows)
     search, path = searching.search_groups(few.table, settings, rng, leader, seen)
-    if few.table is not table and table.rows.z.shape[1] * table.rows.y.shape[1] == 1:
-        more = Subset.sampled(table, few.table.n * PLENTY_ROWS // MANY_ROWS, rng).table
-        search = searching.second_look(search, leader(search), more)
+    scalar = table.rows.z.shape[1] * table.rows.y.shape[1] == 1
+    size = few.table.n * PLENTY_ROWS // MANY_ROWS if scalar else settings.max_rows
+    if few.table.n < min(size, table.n) and (scalar or settings.path_rows):
+        search = searching.second_look(
+            search, leader(search), Subset.sampled(table, size, rng).table
+        )
     best, remarks = _judged(search, settings)
     if settings.n_groups and not _is_usable(best, settings) and settings.family is None:
         chosen = searching.forced(table, settings, best.mixture, path)
     else:
         criteria = searching.criteria_of(search, settings)
+        if settings.criterion == "mixture":
+            criteria[best.n_groups] = min(criteria[best.n_groups], best.standing)
         chosen = _estimated(table, settings, polish.with_least_effects(best), path)
         remarks = (*chosen.notes, *remarks)
         if not {"curve", "noise shape", "hidden groups"} & {note.kind for note in remarks}:

@@ -104,7 +104,7 @@ def _gain(table: Table, rng: np.random.RandomState, null: Mixture, fitted: Form)
         search.grow(search.best(count).expect())
     if fitted.own_scales and (best := search.best(most)).n_groups > 1:
         search.add([best.mixture.recast(best.form.but(own_scales=True))])
-    grouped = (c.score for c in search.grouped() if c.n_groups > 1)
+    grouped = (c.standing for c in search.grouped() if c.n_groups > 1)
     return search.best(1).score - next(grouped, np.inf)
 
 

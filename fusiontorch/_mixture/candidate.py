@@ -8,11 +8,18 @@ import numpy as np
 from fusiontorch._data.table import Table
 from fusiontorch._mixture import valleys
 from fusiontorch._mixture.climb import climb
-from fusiontorch._mixture.criterion import criterion
+from fusiontorch._mixture.criterion import criterion, leniency
 from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.families.base import Counting
 from fusiontorch._mixture.mixture import Mixture
-from fusiontorch._tuning import NEGLIGIBLE, PER_VALLEY, PLAIN, PROMISING, SMALLEST_GROUP
+from fusiontorch._tuning import (
+    FAIR_VALLEY,
+    NEGLIGIBLE,
+    PER_VALLEY,
+    PLAIN,
+    PROMISING,
+    SMALLEST_GROUP,
+)
 
 
 class Candidate:
@@ -60,21 +67,42 @@ class Candidate:
     def distinct(self) -> bool:
         """Whether every component is a group of its own, and not a patch on the noise's shape.
 
-        Counts without extra spread need no valleys. Nor do groups that each lead
-        somewhere in the structure. Components that merely tile a shape sit on its chance clumps,
-        so each shows a faint valley; the more there are, the plainer those must be on average.
+        Components that merely tile a shape sit on its chance clumps, so each shows a faint valley.
+        The more there are, the plainer those must be on average.
         """
         count = self.n_groups
-        if count == 1 or not self.filled or self._has_known_law():
+        if not self.filled or not self._needs_valleys:
             return self.filled
-        if self.follows_structure and len(np.unique(self.expect().shares.argmax(0))) == count:
-            return True
         needed, nearest = valleys.required_evidence(self.table.size), self.valleys.min(1)
         typical = max(
             needed, min(PLAIN / 2, needed + min(self.form.d * self.form.q, 2) * (count - 2) / 4)
         )
-        least = nearest.min() + PER_VALLEY * math.log(count - 1)
+        # Where the shares follow x, each valley is the best of three.
+        least = self._faintest_valley - PER_VALLEY * math.log(3) * bool(self.form.gating)
         return bool(least >= needed and nearest.clip(max=PLAIN + 1).mean() >= typical)
+
+    @cached_property
+    def standing(self) -> float:
+        """The score, with its leniency in proportion to the valleys for which that was granted.
+
+        So a plain valley makes up for a small gain in the likelihood, and the other way round.
+        """
+        if not self._needs_valleys or not (granted := leniency(self.expect())):
+            return self.score
+        most = 1.5 if self.n_groups == 2 else 1.0  # further groups have had enough
+        return self.score + granted * (min(max(self._faintest_valley / FAIR_VALLEY, 0), most) - 1)
+
+    @property
+    def _faintest_valley(self) -> float:
+        return float(self.valleys.min()) + PER_VALLEY * math.log(self.n_groups - 1)
+
+    @cached_property
+    def _needs_valleys(self) -> bool:
+        """Counts without extra spread need none. Nor do groups that each lead in some structure."""
+        if self.n_groups == 1 or self._has_known_law():
+            return False
+        leaders = np.unique(self.expect().shares.argmax(0)) if self.follows_structure else ()
+        return len(leaders) < self.n_groups
 
     def _has_known_law(self) -> bool:
         """Extra spread could have any shape, so its rough model is as open to patches as noise."""

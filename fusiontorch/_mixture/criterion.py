@@ -21,7 +21,7 @@ def criterion(here: Expectation) -> float:
     others = len(form.vector.free) - coefficients - later - form.own_scales
     on_shares = later * math.log(n / (2 * math.pi)) + np.log(here.mean_shares).sum()
     charges = coefficient_charge(here) + on_shares + others * math.log(n)
-    grouping = FURTHER_GROUP * max(later - 1, 0) + _leniency(here)
+    grouping = FURTHER_GROUP * max(later - 1, 0) + leniency(here)
     if form.family.discrete:  # which has no scale to narrow, and no valleys to hold groups back
         charges, grouping = (coefficients + later + others) * math.log(n), 0.0
     # The approximation misses how far many parameters can bend few rows.
@@ -39,10 +39,10 @@ def coefficient_charge(here: Expectation) -> float:
     return here.form.q * float(np.linalg.slogdet(np.eye(basis.shape[1]) + gram)[1].mean())
 
 
-def _leniency(here: Expectation) -> float:
+def leniency(here: Expectation) -> float:
     """For groups of like size with one coefficient each, if they are far enough apart to dip."""
     form, mixture = here.form, here.mixture
-    if form.n_groups == 1 or form.d * form.q > 1:
+    if form.n_groups == 1 or form.d * form.q > 1 or form.family.discrete:
         return 0.0
     nearest = np.diff(np.sort(mixture.parts.theta.ravel())).min() / mixture.scales.mean()
     apart = min(max(nearest - 1, 0.0), 1.0)

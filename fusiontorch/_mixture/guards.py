@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from fusiontorch._mixture import notes
+from fusiontorch._mixture import notes, valleys
 from fusiontorch._mixture.candidate import Candidate
 from fusiontorch._mixture.curves import Bends, bends
 from fusiontorch._mixture.families import CorrelatedT, SkewedT
+from fusiontorch._mixture.gate import most_related
 from fusiontorch._mixture.notes import Notes
-from fusiontorch._mixture.search import Search
+from fusiontorch._mixture.search import Search, spreading_term
 from fusiontorch._mixture.shapes import shaped_score
 from fusiontorch._tuning import HANDFUL, MAX_GROUPS, NEGLIGIBLE, NOTABLE, PLAIN
 
@@ -26,7 +27,7 @@ def choose(search: Search) -> tuple[Candidate, Notes]:
     best = next(search.grouped())
     if best.n_groups > 1 and (beaten := rival(search, best, best.n_groups)):
         return one_group(search), beaten
-    remarks = notes.on_evidence(best.score, single.score) if best.n_groups > 1 else ()
+    remarks = notes.on_evidence(best.standing, single.score) if best.n_groups > 1 else ()
     if ranked[0].n_groups > best.n_groups and ranked[0].score < best.score - NOTABLE:
         remarks = remarks or notes.on_valleys(ranked[0].n_groups)
     remarks += notes.on_limit(MAX_GROUPS) * (best.n_groups == MAX_GROUPS)
@@ -37,10 +38,18 @@ def rival(search: Search, grouped: Candidate, count: int) -> Notes:
     """A note on what one group needs to beat the `count` groups, if anything does."""
     single, rows = search.best(1), search.table.rows
     measured = not single.form.family.discrete and not rows.censoring.any()
-    if measured and shaped_score(single.expect()) < grouped.score:
+    # A comb of many groups is dear by the criterion, but its valleys rule out a single peak.
+    comb = grouped.valleys.min(1).mean() * math.sqrt(grouped.n_groups - 1) > 1.5 * PLAIN
+    shaped = shaped_score(single.expect()) if measured and not comb else math.inf
+    # Real noise is so often lopsided that this rival is let off the charge for its spread.
+    if min(shaped, _lopsided_score(search, single) - NOTABLE) < grouped.standing:
         return notes.beaten_by_shape(count)
+    if valleys.in_covariates(grouped.expect()) > 2 * PLAIN:  # a curve would only bridge the gaps
+        return ()
     for curve in bends(search.table, search.pooled):
-        if curved(search, curve).score < min(grouped.score, _bent(grouped, curve).score):
+        alone = curved(search, curve)
+        groups = min(grouped.score, _bent(grouped, curve).score) + grouped.standing - grouped.score
+        if min(alone.score, _lopsided_score(search, alone)) < groups:
             return notes.on_curve(curve.names, count)
     return ()
 
@@ -65,13 +74,15 @@ def one_group(search: Search, hides_groups: bool = False) -> Candidate:
 
 
 def misfits(chosen: Candidate, rng: np.random.RandomState) -> Notes:
-    """A note if a curve improves the chosen model, or if its own draws are unlike the data."""
+    """A note if a curve or own slopes improve the model, or if its draws are unlike the data."""
     table, rows = chosen.table, chosen.table.rows
     if chosen.mixture.scales.max() <= 1.01 * table.scale_floor.max():  # the fit is exact
         return ()
     for curve in bends(table, chosen.expect()):
         if _bent(chosen, curve).score < chosen.score - NOTABLE:
             return notes.on_curve(curve.names)
+    if (name := _unequal_slope(chosen)) is not None:
+        return notes.on_slopes(name)
     # A response's rank among draws of it is uniform, once ties are broken at random.
     drawn = np.array([chosen.mixture.draw(rows, rng) for _ in range(HANDFUL - 1)])
     y = rows.limited(rows.y)
@@ -85,12 +96,35 @@ def misfits(chosen: Candidate, rng: np.random.RandomState) -> Notes:
     )
 
 
+def _lopsided_score(search: Search, single: Candidate) -> float:
+    """That of one group whose noise is skewed and also spreads with x.
+
+    It is only a rival, and no candidate, since its median is not a line.
+    """
+    if SkewedT not in search.scope.families:
+        return math.inf
+    if not (spreading := single.form.spreading or spreading_term(single.expect(), needed=0.0)):
+        return math.inf
+    form = single.form.but(family=SkewedT, spreading=spreading)
+    return Candidate(single.table, single.mixture.recast(form)).score
+
+
 def _bent(candidate: Candidate, curve: Bends) -> Candidate:
     """The candidate, refined with the curve's columns."""
     form = candidate.form.but(p=curve.table.rows.x.shape[1])
     if form.family.absorbs_scales:  # whose regressions do not part when they share columns
         form = form.but(family=CorrelatedT, own_scales=True)
     return Candidate(curve.table, candidate.mixture.recast(form))
+
+
+def _unequal_slope(chosen: Candidate) -> str | None:
+    """The common covariate whose slope plainly differs between the groups, by a score test."""
+    here, rows = chosen.expect(), chosen.table.rows
+    scores = (here.memberships[:, None] * here.law.slope).reshape(-1, rows.n)
+    found = most_related(rows.x.T, rows.weight, scores, PLAIN + 1) if chosen.n_groups > 1 else None
+    if found is None:
+        return None
+    return repr(rows.names[rows.z.shape[1] - 1 + found]) if rows.names else "X"
 
 
 def _misses_the_median(single: Candidate) -> bool:

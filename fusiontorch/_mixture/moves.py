@@ -38,8 +38,8 @@ def splits(here: Expectation, rng: np.random.RandomState) -> Iterator[np.ndarray
             if not form.family.discrete:
                 sides.append(_near_a_plane(rows.z, here.law.residual[k].T, weights[k], rng))
         yield from (_with_group(members, members[k] * side, k) for side in sides)
-    if form.d == 1 and rows.n > 4 * SMALLEST_GROUP:
-        yield from (_with_group(members, clump) for clump in _worst_clumps(here))
+    if rows.n > 4 * SMALLEST_GROUP * form.d:
+        yield from (_with_group(members, clump) for clump in _worst_clumps(here, rng))
     if form.family.discrete and not form.never and not rows.y.all():
         yield _with_group(members, (rows.y[:, 0] == 0) / 2)
 
@@ -118,21 +118,32 @@ def _near_a_plane(
     return np.square(residual - z @ planes[reach.argmin()]).sum(1) <= 2 * reach.min()
 
 
-def _worst_clumps(here: Expectation) -> Iterator[np.ndarray]:
+def _worst_clumps(here: Expectation, rng: np.random.RandomState) -> Iterator[np.ndarray]:
     """A group too small for the path shows as a clump among the rows that fit worst.
 
-    The clump is their tighter half. In a large sample it is sought among ever fewer.
+    The clump is their tighter half or, if slopes vary, those near a plane. In a large sample it is
+    sought among ever fewer.
     """
     n, members = here.rows.n, here.memberships
     misfits = (members[:, None] * np.square(here.law.slope) / here.law.curvature).sum((0, 1))
     points = (members[:, None] * here.law.residual).sum(0).T
     if here.form.family.linear:  # t noise forgives outliers, but its density still ranks them
         misfits, points = -here.rows.for_rows(here.log_densities[None])[0], here.law.residual[0].T
-    ranked, count = misfits.argsort()[::-1], max(2 * SMALLEST_GROUP, round(TINY_SHARE * n))
-    while count >= 2 * SMALLEST_GROUP:
+    fewest, z = 2 * SMALLEST_GROUP * here.form.d, here.rows.z
+    ranked, count = misfits.argsort()[::-1], max(fewest, round(TINY_SHARE * n))
+    while count >= fewest:
         worst = ranked[:count]
-        judges = worst[:: 1 + count // TRIALS]
-        gaps = np.square(points[judges, None] - points[worst]).sum(2)
-        centre = np.sort(gaps, axis=1)[:, count // 2].argmin()
-        yield np.isin(np.arange(n), worst[gaps[centre].argsort()[: count // 2 + 1]])
+        if here.form.d == 1:
+            clump = _tighter_half(points[worst])
+        elif here.form.family.linear:
+            clump = _near_a_plane(z[worst], points[worst], np.ones(count), rng)
+        else:
+            return
+        yield np.isin(np.arange(n), worst[clump])
         count //= 8
+
+
+def _tighter_half(points: np.ndarray) -> np.ndarray:
+    half = len(points) // 2
+    gaps = np.square(points[:: 1 + len(points) // TRIALS, None] - points).sum(2)
+    return gaps[np.sort(gaps, axis=1)[:, half].argmin()].argsort()[: half + 1]

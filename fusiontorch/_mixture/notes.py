@@ -49,6 +49,12 @@ def on_curve(columns: list[str], beaten: int | None = None) -> Notes:
     return (message("curve", text, columns=" and ".join(columns), than=than),)
 
 
+def on_slopes(column: str) -> Notes:
+    """A common coefficient is not the same in the groups."""
+    text = "Note: the slope of {column} differs between the groups. List it in <varying>."
+    return (message("slopes", text, column=column),)
+
+
 def on_misfit(gap: float) -> Notes:
     """The responses are not spread as the model says."""
     text = (

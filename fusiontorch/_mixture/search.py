@@ -1,5 +1,6 @@
 """Refining seeds into mixtures, and searching the neighbourhood of the best."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -66,6 +67,7 @@ class Search:
             first = settled(table, first, np.ones((1, n)), GLANCE)
         self.candidates = [Candidate(table, first)]
         self.pooled, self.explored = self.candidates[0].expect(), set[Candidate]()
+        self._sliced = set[int]()  # the numbers of groups that a leap has tried
 
     def ranked(self) -> list[Candidate]:
         """Best first."""
@@ -76,17 +78,21 @@ class Search:
         return min(self.ranked(), key=lambda c: (abs(c.n_groups - n_groups), not c.filled))
 
     def grouped(self) -> Iterator[Candidate]:
-        """Those whose components are all groups, best first. One group is always among them.
+        """Those whose components are all groups, by their standing. One group is among them.
 
         A skew that does not pay for itself earns the same groups no second try at the valleys.
         """
-        ahead = set[Form]()
+        ahead, waiting = set[Form](), list[Candidate]()
         for candidate in self.ranked():
+            # Valleys are dear, and no standing is notably better than its score.
+            while waiting and waiting[0].standing < candidate.score - NOTABLE:
+                yield waiting.pop(0)
             form = candidate.form
             idle_skew = form.family is SkewedT and form.but(family=StudentT) in ahead
             if not idle_skew and candidate.distinct:
-                yield candidate
+                bisect.insort(waiting, candidate, key=lambda c: c.standing)
             ahead.add(form)
+        yield from waiting
 
     def add(self, seeds: Iterable[Mixture], finalists: int = FINALISTS) -> None:
         """Refine the seeds in rounds. Each round drops those that lag, but for a few finalists."""
@@ -129,6 +135,8 @@ class Search:
                         (around(self.table, m, here.form, here) for m in moves.merges(here)), 1
                     )
                 self.grow(here)
+            if leader is self.ranked()[0] and not leader.distinct:
+                self._leap(here)
 
     def grow(self, here: Expectation) -> None:
         """Try mixtures with one group more."""
@@ -145,6 +153,15 @@ class Search:
             cuts, gated = moves.drifts(here, rows.terms(gating)[1:]), form.but(gating=gating)
             seeds += [around(self.table, members, gated, here) for members in cuts]
         self.add(seeds)
+
+    def _leap(self, here: Expectation) -> None:
+        """Components without valleys may each cover several groups, which no one split shows."""
+        form, count = self.pooled.form.but(n_groups=2), here.form.n_groups
+        if form.d * form.q == 1 and not self.scope.threshold:
+            counts = set(range(count + 2, min(3 * count, self.most) + 1)) - self._sliced
+            self._sliced |= counts
+            seeds = (around(self.table, moves.slices(here, k), form, here) for k in sorted(counts))
+            self.add(seeds, finalists=len(counts))
 
     def _seed_form(self, form: Form) -> Form:
         if self.scope.threshold:
@@ -170,15 +187,15 @@ class Search:
         return math.isfinite(new.score) and all(abs(new.score - s) > SAME_MAXIMUM for s in peers)
 
     def _leaders(self) -> Iterator[Candidate]:
-        """The best: of all, with valleys, with one group, with several, and of the wanted size."""
+        """The best: of all, with valleys, with one group, with more, and of the wanted size."""
         ranked, wanted = self.ranked(), self.scope.n_groups
         if not self.scope.threshold:
             yield ranked[0]
-            yield next(self.grouped())
+            yield (chosen := next(self.grouped()))
             yield self.best(1)
             # Groups may show their valley, or their worth, only once their noise is modelled.
-            several = [c for c in ranked if c.n_groups > 1]
-            yield from [c for c in several[:1] if c.score < ranked[0].score + 2 * NOTABLE]
+            more = [c for c in ranked if c.n_groups > chosen.n_groups]
+            yield from [c for c in more[:1] if c.score < ranked[0].score + 2 * NOTABLE]
             yield from itertools.islice((c for c in self.grouped() if c.n_groups > 1), 1)
         if wanted:
             yield self.best(wanted)
@@ -217,8 +234,7 @@ class Search:
             yield form.but(gating=())
         if not scaled or (form.q > 1 and form.n_groups > 1):
             return
-        stretches = (here.memberships[:, None] * here.law.on_scale).sum((0, 1))
-        if more := _telling(here, stretches[None], form.spreading):
+        if more := spreading_term(here):
             family = self.scope.families[0] if form.family is SkewedT else form.family
             yield form.but(family=family, spreading=(*form.spreading, *more))
 
@@ -230,6 +246,12 @@ class Search:
         bends = 0 < len(columns) <= 4 and not self.scope.threshold
         gatings: list[Terms] = [linear, linear + squares]
         return gatings[: bool(linear) + bends]
+
+
+def spreading_term(here: Expectation, needed: float = PROMISING) -> Terms:
+    """The term that the noise's scale follows most, beyond those that it follows already."""
+    stretches = (here.memberships[:, None] * here.law.on_scale).sum((0, 1))
+    return _telling(here, stretches[None], here.form.spreading, needed)
 
 
 def _telling(

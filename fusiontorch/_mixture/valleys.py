@@ -17,9 +17,10 @@ def required_evidence(n: float) -> float:
     """The z-score that a valley needs, in a sample of n rows.
 
     In a small sample the criterion is the harder test and a real valley is faint. In a large one
-    any misfit satisfies the criterion, and a real valley is plain.
+    any misfit satisfies the criterion, and a real valley is plain. This is about half of what two
+    groups show when they are 2.7 noise scales apart.
     """
-    return float(np.clip(np.log10(n / 60), 0.5, PLAIN))
+    return float(np.clip(np.sqrt(n) / 40, 0.5, PLAIN))
 
 
 class _Bumps(NamedTuple):
@@ -53,6 +54,15 @@ def between_groups(here: Expectation) -> np.ndarray:
                 score = max(score, _given_x(bumps, odds), _with_x(bumps._replace(counts=own), odds))
         scores[a, b] = scores[b, a] = score
     return scores
+
+
+def in_covariates(here: Expectation) -> float:
+    """The z-score of the faintest dip between two groups in x alone; −∞ if x does not tell them."""
+    counts, pairs = here.memberships * here.rows.weight, itertools.combinations
+    if not here.form.gating:
+        return -np.inf
+    odds = here.log_shares
+    return min(_along(odds[b] - odds[a], counts[[a, b]]) for a, b in pairs(range(len(counts)), 2))
 
 
 def _deviations(here: Expectation) -> np.ndarray:
@@ -101,12 +111,18 @@ def _with_x(bumps: _Bumps, odds: np.ndarray) -> float:
     position, counts, spreads, *_ = bumps
     if np.median(spreads.prod(0)) > 1 or len(np.unique(odds)) <= HANDFUL:
         return -np.inf
-    joint = (position - 0.5) / spreads.prod(0) + odds
+    return _along((position - 0.5) / spreads.prod(0) + odds, counts)
+
+
+def _along(values: np.ndarray, counts: np.ndarray) -> float:
+    """The dip in any values (n,) between two groups (2, n). The gaps of categories are none."""
+    if len(np.unique(values)) <= HANDFUL:
+        return -np.inf
     weights = counts / (counts.sum(1, keepdims=True) + 1e-300)
-    centres = weights @ joint
+    centres = weights @ values
     distance = centres[1] - centres[0] + 1e-12
-    scales = 1.25 * (weights * np.abs(joint - centres[:, None])).sum(1) / abs(distance) + 1e-12
-    return _dip(_Bumps((joint - centres[0]) / distance, counts, scales[:, None] + 0 * counts))
+    scales = 1.25 * (weights * np.abs(values - centres[:, None])).sum(1) / abs(distance) + 1e-12
+    return _dip(_Bumps((values - centres[0]) / distance, counts, scales[:, None] + 0 * counts))
 
 
 def _dip(bumps: _Bumps) -> float:

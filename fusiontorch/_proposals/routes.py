@@ -22,8 +22,11 @@ from fusiontorch._support.messages import message
 from fusiontorch._tuning import EDGE_BYTES, FEW_ROWS, HANDFUL, MANY_ROWS, NEIGHBOURS, ROW_BYTES
 
 
-def routed(rows: Rows, settings: Settings) -> Settings:
-    """The settings, with the route that suits these rows in place of "auto"."""
+def routed(rows: Rows, settings: Settings, shapes: bool = False) -> Settings:
+    """The settings, with the route that suits these rows in place of "auto".
+
+    Groups of any `shapes` show only on a path through many rows. A regression's show on a few.
+    """
     (n, q), d, route = rows.y.shape, rows.z.shape[1], settings.route
     if settings.graph is not None:
         if route != "auto":
@@ -37,6 +40,10 @@ def routed(rows: Rows, settings: Settings) -> Settings:
     if route != "auto":
         return settings
     free, all_pairs = available_bytes(torch.device("cpu")), takes_all_pairs(n, d * q, settings)
+    if settings.refine and not all_pairs and not shapes:
+        few = min(max(FEW_ROWS // 2, settings.max_rows // (2 * HANDFUL)), settings.max_rows)
+        if n > _sample_size(rows, few):
+            return replace(settings, route="stratified", path_rows=few)
     needed = n * (ROW_BYTES if all_pairs else NEIGHBOURS * (EDGE_BYTES + 16 * d * q))
     if not settings.refine:  # up to √n groups, each with six numbers for every row
         needed += 6 * 8 * q * n * math.isqrt(n)
@@ -60,7 +67,7 @@ class Subset:
     @classmethod
     def of(cls, whole: Table, settings: Settings, rng: np.random.RandomState) -> Self:
         """Those that the route calls for."""
-        size = _sample_size(whole.rows, settings.max_rows)
+        size = _sample_size(whole.rows, settings.path_rows or settings.max_rows)
         if settings.route == "divided":
             return cls(whole, *_conquered(whole, settings, size, rng))
         stratify = settings.route == "stratified" or (settings.route == "auto" and whole.n > size)

@@ -32,6 +32,7 @@ class Settings:
         weighting: of a GLM's path.
         threshold: whether the structure alone must decide the groups, by linear boundaries.
         max_rows: that the search sees.
+        path_rows: that the paths see, and the search at first, if those are fewer.
     """
 
     loss: losses.Loss
@@ -52,6 +53,7 @@ class Settings:
     search: str = "lines"
     route: str = "auto"
     max_rows: int = MANY_ROWS
+    path_rows: int | None = None
     n_jobs: int | None = None
 
     @property
