@@ -41,8 +41,9 @@ def test_iris_sepals_reverse_the_pooled_slope_too():
     assert rand_score(iris.target == 0, model.labels_) > 0.95
 
 
-def test_groups_with_skewed_noise_are_not_split():
-    data = datasets.equal_groups(400, noise="exponential", random_state=1)
+@pytest.mark.parametrize("seed", [1, 4, 8])
+def test_groups_with_skewed_noise_are_not_split(seed):
+    data = datasets.equal_groups(400, noise="exponential", random_state=seed)
     assert SubgroupRegressor().fit(data.X, data.y).n_groups_ == 2
 
 

@@ -14,7 +14,7 @@ from fusiontorch._mixture import guards, notes, polish
 from fusiontorch._mixture.candidate import Candidate
 from fusiontorch._mixture.clusters import owners_of
 from fusiontorch._mixture.grouping import Grouping
-from fusiontorch._mixture.search import Search
+from fusiontorch._mixture.search import Search, nearest_in_size
 from fusiontorch._proposals import linkage
 from fusiontorch._proposals.partitions import scores_along
 from fusiontorch._proposals.published import unrefined
@@ -69,8 +69,7 @@ def _leader(search: Search, settings: Settings) -> Candidate:
     )
     count = ranked[0].n_groups if by_mbic else owners_of(ranked[0]).max() + 1
     if wanted := settings.n_groups:
-        nearest = min(ranked, key=lambda c: (abs(c.n_groups - wanted), not c.filled))
-        return ranked[0] if count == wanted else nearest
+        return ranked[0] if count == wanted else nearest_in_size(ranked, wanted)
     if count > 1 or by_mbic:
         return ranked[0]
     # Many small components can chain clusters together that a few large ones tell apart.

@@ -12,7 +12,7 @@ from fusiontorch._mixture import guards, inference, notes, polish
 from fusiontorch._mixture.candidate import Candidate
 from fusiontorch._mixture.grouping import Grouping
 from fusiontorch._mixture.notes import Notes
-from fusiontorch._mixture.search import Search
+from fusiontorch._mixture.search import Search, nearest_in_size
 from fusiontorch._proposals.partitions import scores_along
 from fusiontorch._proposals.routes import Subset
 from fusiontorch._proposals.selection import Selection
@@ -55,10 +55,7 @@ def _leader(search: Search, settings: Settings) -> Candidate:
     """The candidate that stands to be chosen."""
     ranked = sorted(search.candidates, key=searching.score_for(settings))
     if wanted := settings.n_groups:
-        return min(
-            ranked,
-            key=lambda c: (abs(c.n_groups - wanted), not _is_usable(c, settings), not c.filled),
-        )
+        return nearest_in_size([c for c in ranked if _is_usable(c, settings)] or ranked, wanted)
     return next(filter(_are_apart, ranked) if settings.criterion == "mbic" else search.grouped())
 
 

@@ -38,9 +38,7 @@ def rival(search: Search, grouped: Candidate, count: int) -> Notes:
     """A note on what one group needs to beat the `count` groups, if anything does."""
     single, rows = search.best(1), search.table.rows
     measured = not single.form.family.discrete and not rows.censoring.any()
-    # A comb of many groups is dear by the criterion, but its valleys rule out a single peak.
-    comb = grouped.valleys.min(1).mean() * math.sqrt(grouped.n_groups - 1) > 1.5 * PLAIN
-    shaped = shaped_score(single.expect()) if measured and not comb else math.inf
+    shaped = shaped_score(single.expect()) if measured and not _is_comb(grouped) else math.inf
     # Real noise is so often lopsided that this rival is let off the charge for its spread.
     if min(shaped, _lopsided_score(search, single) - NOTABLE) < grouped.standing:
         return notes.beaten_by_shape(count)
@@ -94,6 +92,12 @@ def misfits(chosen: Candidate, rng: np.random.RandomState) -> Notes:
     return notes.on_misfit(gap) * bool(
         whole and gap > NEGLIGIBLE + PLAIN / 2 / math.sqrt(table.size)
     )
+
+
+def _is_comb(grouped: Candidate) -> bool:
+    """Whether its valleys rule out a single peak, whatever the criterion charges for them."""
+    typical = grouped.valleys.min(1).clip(min=0).mean()
+    return bool(typical * math.sqrt(grouped.n_groups - 1) > 1.5 * PLAIN)
 
 
 def _lopsided_score(search: Search, single: Candidate) -> float:

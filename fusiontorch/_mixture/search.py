@@ -74,8 +74,8 @@ class Search:
         return sorted(self.candidates, key=lambda candidate: candidate.score)
 
     def best(self, n_groups: int) -> Candidate:
-        """With that many groups, preferably all filled; or else the nearest in size."""
-        return min(self.ranked(), key=lambda c: (abs(c.n_groups - n_groups), not c.filled))
+        """With that many groups, or else the nearest in size."""
+        return nearest_in_size(self.ranked(), n_groups)
 
     def grouped(self) -> Iterator[Candidate]:
         """Those whose components are all groups, by their standing. One group is among them.
@@ -187,7 +187,7 @@ class Search:
         return math.isfinite(new.score) and all(abs(new.score - s) > SAME_MAXIMUM for s in peers)
 
     def _leaders(self) -> Iterator[Candidate]:
-        """The best: of all, with valleys, with one group, with more, and of the wanted size."""
+        """The best: of all, with valleys, with one group, with more or fewer, and as wanted."""
         ranked, wanted = self.ranked(), self.scope.n_groups
         if not self.scope.threshold:
             yield ranked[0]
@@ -197,6 +197,10 @@ class Search:
             more = [c for c in ranked if c.n_groups > chosen.n_groups]
             yield from [c for c in more[:1] if c.score < ranked[0].score + 2 * NOTABLE]
             yield from itertools.islice((c for c in self.grouped() if c.n_groups > 1), 1)
+            if chosen.n_groups > 2 and chosen.valleys.min() < PLAIN:
+                # Its faint groups may only patch the noise of fewer plain ones.
+                fewer = map(self.best, range(2, chosen.n_groups))
+                yield from (c for c in fewer if c.n_groups > 1 and c.valleys.min() > PLAIN)
         if wanted:
             yield self.best(wanted)
             yield self.best(wanted - 1)
@@ -246,6 +250,11 @@ class Search:
         bends = 0 < len(columns) <= 4 and not self.scope.threshold
         gatings: list[Terms] = [linear, linear + squares]
         return gatings[: bool(linear) + bends]
+
+
+def nearest_in_size(ranked: list[Candidate], n_groups: int) -> Candidate:
+    """The first of those nearest to that many groups, preferably with all of them filled."""
+    return min(ranked, key=lambda c: (abs(c.n_groups - n_groups), not c.filled))
 
 
 def spreading_term(here: Expectation, needed: float = PROMISING) -> Terms:
