@@ -65,7 +65,7 @@ LONGEST_STEP = 2.0  # in a log rate or log-odds, beyond which Newton's method ma
 
 WINDOW = 0.8  # of the distance from a dip to the nearer peak; wider ones would overlap too much
 GULF = 4.0  # noise scales on either side of a gap that needs no test
-FAIR_VALLEY = 1.5  # the z-score that earns groups all of EVEN_GROUPS; chance gives about 0.5
+FAIR_VALLEY = 1.2  # the z-score that earns just EVEN_GROUPS; plainer valleys earn more
 PER_VALLEY = 0.4  # the least of k z-scores is low by about this times log k, by chance
 THIN = 2.5  # for each dimension: how many times thinner background is than a cluster
 

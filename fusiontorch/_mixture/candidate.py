@@ -77,20 +77,24 @@ class Candidate:
         typical = max(
             needed, min(PLAIN / 2, needed + min(self.form.d * self.form.q, 2) * (count - 2) / 4)
         )
-        # Where the shares follow x, each valley is the best of three.
-        least = self._faintest_valley - PER_VALLEY * math.log(3) * bool(self.form.gating)
+        # Further groups that follow x may patch unequal slopes, and have three tries at a valley.
+        least = self._faintest_valley - PER_VALLEY * math.log(3) * bool(
+            count > 2 and self.form.gating
+        )
         return bool(least >= needed and nearest.clip(max=PLAIN + 1).mean() >= typical)
 
     @cached_property
     def standing(self) -> float:
-        """The score, with its leniency in proportion to the valleys for which that was granted.
+        """The score, with more or less leniency by the valleys for which that was granted.
 
         So a plain valley makes up for a small gain in the likelihood, and the other way round.
         """
         if not self._needs_valleys or not (granted := leniency(self.expect())):
             return self.score
-        most = 1.5 if self.n_groups == 2 else 1.0  # further groups have had enough
-        return self.score + granted * (min(max(self._faintest_valley / FAIR_VALLEY, 0), most) - 1)
+        most = 0.5 if self.n_groups == 2 else 0.0  # further groups have had enough
+        return self.score + granted * min(
+            max((self._faintest_valley - FAIR_VALLEY) / PLAIN, -1), most
+        )
 
     @property
     def _faintest_valley(self) -> float:

@@ -51,7 +51,7 @@ def on_curve(columns: list[str], beaten: int | None = None) -> Notes:
 
 def on_slopes(column: str) -> Notes:
     """A common coefficient is not the same in the groups."""
-    text = "Note: the slope of {column} differs between the groups. List it in <varying>."
+    text = "Note: the slope of {column} differs between the groups; <varying> would allow for that."
     return (message("slopes", text, column=column),)
 
 
