@@ -15,7 +15,7 @@ import flexmix
 import numpy as np
 from common import median_seconds, print_table, verdict, with_error
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 from sklearn.metrics import rand_score
 
 from fusiontorch import HSA, SubgroupRegressor, datasets
@@ -29,7 +29,7 @@ def respond(law: str, eta: np.ndarray, rng: Rng) -> tuple[Callable[..., Any], np
     n, glm = len(eta), partial(HSA, varying=None)
     trials, latent = rng.integers(10, 30, n), eta + 0.3 * rng.standard_t(6, n)
     rates, ends = np.exp(eta) * rng.gamma(4, 1 / 4, n), eta.mean() + rng.normal(0.5, 0.8, n)
-    chances = rng.beta(15 * expit(eta), 15 * expit(-eta))
+    chances = rng.beta(15 * special.expit(eta), 15 * special.expit(-eta))
     return {
         "t": (SubgroupRegressor, latent, {}),
         "gaussian": (partial(glm, "gaussian"), rng.normal(eta, 0.3), {}),
@@ -39,7 +39,7 @@ def respond(law: str, eta: np.ndarray, rng: Rng) -> tuple[Callable[..., Any], np
         "negative binomial": (partial(glm, "negative_binomial"), rng.poisson(rates), {}),
         "binomial": (
             partial(glm, "binomial"),
-            rng.binomial(trials, expit(eta)),
+            rng.binomial(trials, special.expit(eta)),
             {"trials": trials},
         ),
         "binomial, extra spread": (

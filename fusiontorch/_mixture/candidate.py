@@ -78,9 +78,8 @@ class Candidate:
             needed, min(PLAIN / 2, needed + min(self.form.d * self.form.q, 2) * (count - 2) / 4)
         )
         # Further groups that follow x may patch unequal slopes, and have three tries at a valley.
-        least = self._faintest_valley - PER_VALLEY * math.log(3) * bool(
-            count > 2 and self.form.gating
-        )
+        tries = 3 if count > 2 and self.form.gating else 1
+        least = self._faintest_valley - PER_VALLEY * math.log(tries)
         return bool(least >= needed and nearest.clip(max=PLAIN + 1).mean() >= typical)
 
     @cached_property
@@ -92,9 +91,8 @@ class Candidate:
         if not self._needs_valleys or not (granted := leniency(self.expect())):
             return self.score
         most = 0.5 if self.n_groups == 2 else 0.0  # further groups have had enough
-        return self.score + granted * min(
-            max((self._faintest_valley - FAIR_VALLEY) / PLAIN, -1), most
-        )
+        change = (self._faintest_valley - FAIR_VALLEY) / PLAIN
+        return self.score + granted * min(max(change, -1), most)
 
     @property
     def _faintest_valley(self) -> float:
