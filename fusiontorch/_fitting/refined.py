@@ -28,12 +28,9 @@ def select(
     few, leader = Subset.of(table, settings, rng), partial(_leader, settings=settings)
     seen = given if given is None or few.table is table else given._for_rows(few.rows)
     search, path = searching.search_groups(few.table, settings, rng, leader, seen)
-    scalar = table.rows.z.shape[1] * table.rows.y.shape[1] == 1
-    size = few.table.n * PLENTY_ROWS // MANY_ROWS if scalar else settings.max_rows
-    if few.table.n < min(size, table.n) and (scalar or settings.path_rows):
-        search = searching.second_look(
-            search, leader(search), Subset.sampled(table, size, rng).table
-        )
+    if (size := _second_size(few.table, settings)) > few.table.n and few.table is not table:
+        more = Subset.sampled(table, size, rng).table
+        search = searching.second_look(search, leader(search), more)
     best, remarks = _judged(search, settings)
     if settings.n_groups and not _is_usable(best, settings) and settings.family is None:
         chosen = searching.forced(table, settings, best.mixture, path)
@@ -49,6 +46,13 @@ def select(
             chosen, scores=scores_along(path, criteria), criteria=criteria, notes=remarks
         )
     return few.for_all(chosen) if given is None else replace(chosen, path=given)
+
+
+def _second_size(first: Table, settings: Settings) -> int:
+    """How many rows the search goes on with, after it has seen the `first`."""
+    if first.rows.z.shape[1] * first.rows.y.shape[1] == 1:
+        return first.n * PLENTY_ROWS // MANY_ROWS
+    return settings.max_rows if settings.path_rows else 0
 
 
 def _leader(search: Search, settings: Settings) -> Candidate:

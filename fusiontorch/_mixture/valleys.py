@@ -58,11 +58,11 @@ def between_groups(here: Expectation) -> np.ndarray:
 
 def in_covariates(here: Expectation) -> float:
     """The z-score of the faintest dip between two groups in x alone; −∞ if x does not tell them."""
-    counts, pairs = here.memberships * here.rows.weight, itertools.combinations
     if not here.form.gating:
         return -np.inf
-    odds = here.log_shares
-    return min(_along(odds[b] - odds[a], counts[[a, b]]) for a, b in pairs(range(len(counts)), 2))
+    counts, odds = here.memberships * here.rows.weight, here.log_shares
+    pairs = itertools.combinations(range(len(counts)), 2)
+    return min(_along(odds[b] - odds[a], counts[[a, b]]) for a, b in pairs)
 
 
 def _deviations(here: Expectation) -> np.ndarray:
