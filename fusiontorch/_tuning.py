@@ -67,6 +67,9 @@ WINDOW = 0.8  # of the distance from a dip to the nearer peak; wider ones would 
 GULF = 4.0  # noise scales on either side of a gap that needs no test
 FAIR_VALLEY = 1.2  # the z-score that earns just EVEN_GROUPS; plainer valleys earn more
 PER_VALLEY = 0.4  # the least of k z-scores is low by about this times log k, by chance
+COMB = 4.5  # the z-score of several valleys together that no single peak shows
+CLUMPS = 6.0  # that of a valley in x alone, across which a curve has no rows to follow
+ROWS_PER_EVIDENCE = 1600  # a valley's z-score must reach the root of the rows over this
 THIN = 2.5  # for each dimension: how many times thinner background is than a cluster
 
 # --- The published estimators, as their papers set them or as we read them ---

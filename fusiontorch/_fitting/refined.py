@@ -51,7 +51,7 @@ def select(
 def _second_size(first: Table, settings: Settings) -> int:
     """How many rows the search goes on with, after it has seen the `first`."""
     if first.rows.z.shape[1] * first.rows.y.shape[1] == 1:
-        return first.n * PLENTY_ROWS // MANY_ROWS
+        return (settings.max_rows if settings.path_rows else first.n) * PLENTY_ROWS // MANY_ROWS
     return settings.max_rows if settings.path_rows else 0
 
 

@@ -18,7 +18,7 @@ from fusiontorch._mixture.gate import most_related
 from fusiontorch._mixture.notes import Notes
 from fusiontorch._mixture.search import Search, spreading_term
 from fusiontorch._mixture.shapes import shaped_score
-from fusiontorch._tuning import HANDFUL, MAX_GROUPS, NEGLIGIBLE, NOTABLE, PLAIN
+from fusiontorch._tuning import CLUMPS, COMB, HANDFUL, MAX_GROUPS, NEGLIGIBLE, NOTABLE, PLAIN
 
 
 def choose(search: Search) -> tuple[Candidate, Notes]:
@@ -42,7 +42,7 @@ def rival(search: Search, grouped: Candidate, count: int) -> Notes:
     # Real noise is so often lopsided that this rival is let off the charge for its spread.
     if min(shaped, _lopsided_score(search, single) - NOTABLE) < grouped.standing:
         return notes.beaten_by_shape(count)
-    if valleys.in_covariates(grouped.expect()) > 2 * PLAIN:  # a curve would only bridge the gaps
+    if valleys.in_covariates(grouped.expect()) > CLUMPS:  # a curve would only bridge the gaps
         return ()
     for curve in bends(search.table, search.pooled):
         alone = curved(search, curve)
@@ -97,7 +97,7 @@ def misfits(chosen: Candidate, rng: np.random.RandomState) -> Notes:
 def _is_comb(grouped: Candidate) -> bool:
     """Whether its valleys rule out a single peak, whatever the criterion charges for them."""
     typical = grouped.valleys.min(1).clip(min=0).mean()
-    return bool(typical * math.sqrt(grouped.n_groups - 1) > 1.5 * PLAIN)
+    return bool(typical * math.sqrt(grouped.n_groups - 1) > COMB)
 
 
 def _lopsided_score(search: Search, single: Candidate) -> float:
@@ -123,10 +123,11 @@ def _bent(candidate: Candidate, curve: Bends) -> Candidate:
 
 def _unequal_slope(chosen: Candidate) -> str | None:
     """The common covariate whose slope plainly differs between the groups, by a score test."""
+    if chosen.n_groups == 1:
+        return None
     here, rows = chosen.expect(), chosen.table.rows
     scores = (here.memberships[:, None] * here.law.slope).reshape(-1, rows.n)
-    found = most_related(rows.x.T, rows.weight, scores, PLAIN + 1) if chosen.n_groups > 1 else None
-    if found is None:
+    if (found := most_related(rows.x.T, rows.weight, scores, PLAIN + 1)) is None:
         return None
     return repr(rows.names[rows.z.shape[1] - 1 + found]) if rows.names else "X"
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusiontorch._mixture.expectation import Expectation
-from fusiontorch._tuning import GULF, HANDFUL, LIGHTEST_TAIL, PLAIN, WINDOW
+from fusiontorch._tuning import GULF, HANDFUL, LIGHTEST_TAIL, PLAIN, ROWS_PER_EVIDENCE, WINDOW
 
 
 def required_evidence(n: float) -> float:
@@ -20,7 +20,7 @@ def required_evidence(n: float) -> float:
     any misfit satisfies the criterion, and a real valley is plain. This is about half of what two
     groups show when they are 2.7 noise scales apart.
     """
-    return float(np.clip(np.sqrt(n) / 40, 0.5, PLAIN))
+    return float(np.clip(np.sqrt(n / ROWS_PER_EVIDENCE), 0.5, PLAIN))
 
 
 class _Bumps(NamedTuple):

@@ -5,10 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from fusiontorch._data.rows import Rows
 from fusiontorch._data.scaling import whitening
 from fusiontorch._data.table import Table
 from fusiontorch._proposals.settings import Settings
@@ -17,10 +15,8 @@ from fusiontorch._tuning import FEW_ROWS, NEAR_PAIRS, RIDGE_LAM
 
 def starts(table: Table, settings: Settings) -> Iterator[dict[str, Any]]:
     """The arguments of `run_path` for each first path."""
-    rows = table.rows
-    if rows.z.shape[1] > 1:
+    if table.rows.z.shape[1] > 1:
         yield {"theta": ridge_start(table)}
-        yield {"theta": _local_fits(rows)}
         return
     yield {"metric": given_metric(table, settings)}
     if learns_correlations(table, settings) and settings.penalty.grouping == "group":
@@ -55,14 +51,6 @@ def ridge_fusion(y: np.ndarray, z: np.ndarray, lam: float) -> np.ndarray:
     gains = z / (np.square(z).sum(1, keepdims=True) + len(z) * lam)
     mean = np.linalg.solve(gains.T @ z, gains.T @ y)
     return mean + gains[:, :, None] * (y - z @ mean)[:, None, :]
-
-
-def _local_fits(rows: Rows) -> np.ndarray:
-    """Each row's Θ from its nearest rows in (z, y), most of which share its group."""
-    (n, d), points = rows.z.shape, np.column_stack([rows.z, rows.y])
-    near = KDTree(points).query(points, min(n, 4 * d))[1]
-    z, y = rows.z[near].transpose(0, 2, 1), rows.y[near]
-    return np.linalg.solve(z @ z.transpose(0, 2, 1) + 0.01 * np.eye(d), z @ y)
 
 
 def _metric_of_near_pairs(y: np.ndarray) -> np.ndarray:
