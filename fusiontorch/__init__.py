@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from fusiontorch._estimators import (
         HSA,
         FusionClustering,
+        GraphRegressor,
         OutlierShiftRegressor,
         StructuralHSA,
         SubgroupRegressor,
@@ -46,6 +47,7 @@ __all__ = [
     "Check",
     "ConvergenceWarning",
     "FusionClustering",
+    "GraphRegressor",
     "LoCO",
     "OutlierShiftRegressor",
     "Path",
@@ -74,6 +76,7 @@ _HOMES = {
     "Check": "_solve.solution",
     "ConvergenceWarning": "_support.warnings",
     "FusionClustering": "_estimators",
+    "GraphRegressor": "_estimators",
     "HSA": "_estimators",
     "LoCO": "_outliers",
     "OutlierShiftRegressor": "_estimators",

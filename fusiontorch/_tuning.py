@@ -61,6 +61,11 @@ SAME_MAXIMUM = 0.5  # in the criterion
 TRIALS = 200  # random planes through a few rows; one of them then lies within a third of the rows
 LONGEST_STEP = 2.0  # in a log rate or log-odds, beyond which Newton's method may overshoot
 
+# --- Units ---
+
+NODES = 9  # of the quadrature over one effect; errors are then about 1e-4 a unit on yes-or-no rows
+OWN_SHRINKAGE = 0.1  # of a typical unit's information; it settles what a short unit leaves open
+
 # --- Valleys ---
 
 WINDOW = 0.8  # of the distance from a dip to the nearer peak; wider ones would overlap too much
@@ -71,6 +76,13 @@ COMB = 4.5  # the z-score of several valleys together that no single peak shows
 CLUMPS = 6.0  # that of a valley in x alone, across which a curve has no rows to follow
 ROWS_PER_EVIDENCE = 1600  # a valley's z-score must reach the root of the rows over this
 THIN = 2.5  # for each dimension: how many times thinner background is than a cluster
+
+# --- Regions of a graph ---
+
+BORDER_COST = 1.0  # in the criterion, of an edge on a border; at 0.7, noise begins to make regions
+REGION_PRECISION = 0.25  # without a prior, a few sites can have wild coefficients that cancel
+LEAST_LAM = 0.4  # of the noise's scale; a smaller λ only fits the noise
+PATCHES = 1000  # the most nodes on the path; borders are then drawn among all the sites
 
 # --- The published estimators, as their papers set them or as we read them ---
 

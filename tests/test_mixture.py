@@ -85,7 +85,7 @@ def example(family, q=1, limited=False, units=False, n=N):
 
 def by_hand(mixture, rows):
     """η and the scales, (K, n, q), and the shares (K, n)."""
-    theta, beta, scale, spreads, trend, _, gate = mixture.parts
+    theta, beta, scale, spreads, trend, _, gate, _ = mixture.parts
     eta = rows.z @ theta.transpose(0, 2, 1) + rows.x @ beta.T + rows.offset
     stretch = (
         np.log2(1 + np.exp(trend @ [rows.z[:, 1], rows.x[:, 1] ** 2]))
@@ -158,14 +158,51 @@ EXAMPLES = [
 
 @pytest.mark.parametrize(("family", "options"), EXAMPLES, ids=str)
 def test_gradient_matches_differences(family, options):
-    mixture, rows = example(family, **options)
+    assert_gradient(*example(family, **options), 1e-4)
+
+
+def assert_gradient(mixture, rows, tolerance):
     free = mixture.form.vector.free
     expected = approx_fprime(
         mixture.values, lambda v: Expectation(Mixture(mixture.form, v), rows).value, centered=True
     )
     np.testing.assert_allclose(
-        Expectation(mixture, rows).gradient()[free], expected[free], atol=1e-4
+        Expectation(mixture, rows).gradient()[free], expected[free], atol=tolerance
     )
+
+
+@pytest.mark.parametrize("kind", ["random", "fixed"])
+@pytest.mark.parametrize("family", [laws.Normal, laws.UnitT], ids=["normal", "t"])
+def test_effects_in_closed_form_match_scipy_and_differences(family, kind):
+    mixture, rows = example(family, units=True)
+    form = mixture.form.but(unit_intercept=kind, factors=1)
+    mixture, total = mixture.recast(form).but(loadings=[[[0.7, 0]], [[0.3, 0.5]]]), 0
+    (eta, scales, shares), reach = by_hand(mixture, rows), rows.z @ mixture.parts.loadings[:, 0].T
+    for own in (np.flatnonzero(rows.unit == unit) for unit in range(25)):
+        # Differences from the first row remove a fixed intercept.
+        view = np.eye(len(own))[1:] - np.eye(len(own))[0] if form.fixed else np.eye(len(own))
+        heights = [
+            stats.multivariate_t.pdf(
+                view @ (rows.y - eta[k])[own, 0],
+                shape=view @ (np.diag(scales[k, own, 0] ** 2) + reach[own] @ reach[own].T) @ view.T,
+                df=1 / 0.3 if family is laws.UnitT else 1e8,
+            )
+            for k in range(3)
+        ]
+        total += rows.weight[own[0]] * np.log(shares[:, own[0]] @ heights)
+    assert Expectation(mixture, rows).log_likelihood == pytest.approx(total)
+    assert_gradient(mixture, rows.but(weight=1.0 + np.arange(N) % 4), 1e-4)
+
+
+@pytest.mark.parametrize("family", [laws.Gamma, laws.NegativeBinomial, laws.BetaBinomial], ids=str)
+def test_quadrature_has_the_gradient_of_its_value_however_the_nodes_take_turns(family, monkeypatch):
+    mixture, rows = example(family, units=True)
+    mixture = mixture.recast(mixture.form.but(unit_intercept="random", factors=1))
+    mixture = mixture.but(loadings=[[[0.3, 0]], [[0.1, 0.2]]])
+    assert_gradient(mixture, rows, 0.1)
+    at_once = Expectation(mixture, rows).gradient()
+    monkeypatch.setattr("fusiontorch._mixture.families.quadrature._AT_ONCE", 1000)
+    np.testing.assert_allclose(Expectation(mixture, rows).gradient(), at_once, atol=1e-9)
 
 
 @pytest.mark.parametrize(("family", "options"), EXAMPLES[:-1], ids=str)

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 from sklearn.metrics import adjusted_rand_score
 from statsmodels.tools.numdiff import approx_hess
 
-from fusiontorch import HSA, SubgroupRegressor, plots
+from fusiontorch import HSA, SubgroupRegressor, datasets, plots
 
 N = 300
 
@@ -254,13 +254,25 @@ def test_clear_groups_are_significant_and_the_test_stops_halfway(rng):
     assert "p = 0.01, from 99 resamples" in str(result)
 
 
-def test_one_group_is_not_significant_and_workers_change_nothing(rng):
+def test_one_group_is_not_significant(rng):
     y, time = rng.poisson(np.arange(1, 61)), np.arange(1, 61)
-    model = HSA("poisson").fit(None, y, exposure=time)
+    assert (
+        HSA("poisson").fit(None, y, exposure=time).test_groups(None, y, exposure=time).pvalue > 0.1
+    )
+
+
+def test_workers_change_nothing_in_the_test(rng):
+    y = rng.poisson(np.tile([3, 30], 20))
+    model = HSA("poisson").fit(None, y)
     with parallel_config("threading"):
-        alone, shared = (model.test_groups(None, y, exposure=time, n_jobs=k) for k in (1, 2))
-    assert alone.pvalue == shared.pvalue > 0.1
-    assert len(alone.resampled) < 100
+        alone, shared = (model.test_groups(None, y, n_resamples=25, n_jobs=k) for k in (1, 2))
+    assert len(alone.resampled) == 25
+    np.testing.assert_array_equal(alone.resampled, shared.resampled)
+
+
+def test_a_sharp_skew_in_few_rows_is_not_significant():
+    x, y, *_ = datasets.one_group(50, 2, noise="exponential", random_state=145)
+    assert SubgroupRegressor().fit(x, y).test_groups(x, y).pvalue > 0.05
 
 
 Y, X = np.array([3.0, 1, 4, 1, 5, 9, 2, 6]), np.arange(8.0)[:, None]
@@ -279,7 +291,7 @@ Y, X = np.array([3.0, 1, 4, 1, 5, 9, 2, 6]), np.arange(8.0)[:, None]
         (HSA("poisson"), Y, {"offset": Y * [np.nan]}, "offset contains NaN.*row 0"),
         (HSA(), Y, {"exposure": Y}, "exposure is for a family with the log link"),
         (HSA(varying=None, intercept="common"), Y, {}, "nothing differs between groups"),
-        (SubgroupRegressor(intercept="random"), Y, {}, "intercept must be"),
+        (SubgroupRegressor(intercept="shared"), Y, {}, "intercept must be"),
         (SubgroupRegressor(limits=(2, None)), Y, {}, "limits put the floor at 2, but row 1 has 1"),
         (SubgroupRegressor(limits=(0, 5)), Y, {}, "limits put the ceiling at 5, but row 5 has 9"),
         (SubgroupRegressor(limits=(9, 1)), Y, {}, "limits must be"),

@@ -33,10 +33,8 @@ class Method:
 
     def subgroups(self, data: Variables) -> Result:
         """`SubgroupRegressor`, unless the family or a structure calls for a GLM."""
-        binary = data.y.shape[1] == 1 and set(data.y.iloc[:, 0].unique()) == {0, 1}
         robust = self.loss is not None or self.quantile is not None
-        family = str(self.family or _family_for(data.extras, binary and not robust))
-        family = "logistic" if family == "binomial" else family
+        family = self._family_for(data, robust)
         bounded = "censored" in data.extras or isinstance(self.limits, tuple)
         settings = self._settings
         settings.update(penalty=str(self.penalty), varying=data.varying or None)
@@ -71,9 +69,19 @@ class Method:
         yes_or_no = family == "logistic" and "trials" not in data.extras
         if yes_or_no and self.family is None:
             found.notes.insert(0, "The response has two values, so the family is logistic.")
-        if yes_or_no and data.structure is None and data.candidates is None:
-            found.notes.append("Groups in a yes or no show only with --structure or --candidates.")
+        helped = data.structure is not None or data.candidates is not None or "units" in extras
+        if yes_or_no and not helped:
+            found.notes.append(
+                "Groups in a yes or no show only with --units, --structure or --candidates."
+            )
         return model, found
+
+    def regions(self, data: Variables) -> Result:
+        """`GraphRegressor`."""
+        model = _estimators.GraphRegressor(self._family_for(data), data.varying or None)
+        y = data.y.iloc[:, 0] if data.y.shape[1] == 1 else data.y
+        model.fit(data.X if data.X.shape[1] else None, y, data.coordinates, **data.extras)
+        return model, _report.of_regions(model, y.index)
 
     def shifts(self, data: Variables) -> Result:
         """`OutlierShiftRegressor`."""
@@ -97,6 +105,14 @@ class Method:
             model.set_params(contamination=_MOST_OUTLIERS).fit(data.X)
         return model, _report.of_outliers(model, data.X)
 
+    def _family_for(self, data: Variables, robust: bool = False) -> str:
+        if self.family is not None:
+            return "logistic" if self.family == "binomial" else str(self.family)
+        if "exposure" in data.extras:
+            return "poisson"
+        binary = data.y.shape[1] == 1 and set(data.y.iloc[:, 0].unique()) == {0, 1} and not robust
+        return "logistic" if binary or "trials" in data.extras else "gaussian"
+
     @property
     def _settings(self) -> dict[str, Any]:
         return {"random_state": self.seed, "device": None if self.device == "cpu" else self.device}
@@ -106,12 +122,6 @@ class Method:
         return (
             str(self.loss or "huber") if self.quantile is None else losses.Quantile(self.quantile)
         )
-
-
-def _family_for(extras: dict[str, Any], binary: bool) -> str:
-    if "exposure" in extras:
-        return "poisson"
-    return "logistic" if binary or "trials" in extras else "gaussian"
 
 
 def _regression(model: Any, data: Variables, extras: dict[str, Any]) -> Result:

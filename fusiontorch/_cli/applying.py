@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiontorch._estimators import FusionClustering, OutlierShiftRegressor
+from fusiontorch._estimators import FusionClustering, GraphRegressor, OutlierShiftRegressor
 from fusiontorch._fitting.shifts import residual_sizes
 from fusiontorch._outliers import LoCO
 from fusiontorch._report.findings import memberships
@@ -24,6 +24,9 @@ def results(
     if isinstance(model, LoCO):
         scores = -model.score_samples(X)
         return pd.DataFrame({"outlier": scores > -model.offset_, "score": scores}, lines)
+    if isinstance(model, GraphRegressor):
+        name = f"predicted_{model._layout.response_names[0]}"
+        return pd.DataFrame({name: model.predict(**tables | {"X": X} | extras).ravel()}, lines)
     if not isinstance(model, FusionClustering):
         return _of_regression(model, tables | {"X": X} | extras, y, lines)
     if not hasattr(model, "probabilities_"):
@@ -44,9 +47,24 @@ def _of_regression(
         filled = np.where(
             known[:, None], y.loc[lines], predicted.round() if "trials" in tables else predicted
         )
-        chances[known] = model.predict_group_proba(y=filled, **tables, **censored)[known]
+        if "units" in tables:
+            known, chances = _of_units(model, tables | censored, filled, known, chances)
+        else:
+            chances[known] = model.predict_group_proba(y=filled, **tables, **censored)[known]
         labels[known] = chances[known].argmax(1)
         if isinstance(model, OutlierShiftRegressor) and model.refine:
             sizes = residual_sizes(model._new_rows(tables["X"], filled), model._fit, labels)
             predicted["outlier"] = known & (sizes > model.shift_lam_)
     return memberships(labels, chances, lines).join(predicted)
+
+
+def _of_units(
+    model: Any, tables: dict[str, Any], y: np.ndarray, known: np.ndarray, chances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose unit has some response, and the chances that only those responses give."""
+    units = tables["units"]
+    apart = units.where(known, "\0")  # one unit that no file can name takes the filled gaps
+    found = pd.DataFrame(model.predict_group_proba(y=y, **tables | {"units": apart}))
+    own = found[known].groupby(units[known].to_numpy()).first().reindex(units).to_numpy()
+    seen = ~np.isnan(own[:, 0])
+    return seen, np.where(seen[:, None], own, chances)

@@ -17,7 +17,9 @@ def fit(
     file: options.File,
     response: Annotated[list[str], column_list("The column or columns to explain.")],
     covariates: options.Covariates = None,
-    varying: Annotated[Names, column_list("Those with a slope for each group, or all.")] = None,
+    varying: Annotated[
+        Names, column_list("Those with a slope for each group; all, or none.")
+    ] = None,
     family: Annotated[
         options.Family | None,
         typer.Option(
@@ -41,8 +43,14 @@ def fit(
     ] = None,
     intercept: Annotated[
         options.Intercept,
-        typer.Option(case_sensitive=False, metavar="I", help="common lets only slopes differ."),
+        typer.Option(
+            case_sensitive=False,
+            metavar="I",
+            help="common lets only slopes differ. With --units, fixed or random is their own.",
+        ),
     ] = options.Intercept.auto,
+    units: options.Units = None,
+    coordinates: options.Coordinates = None,
     exposure: options.Exposure = None,
     trials: options.Trials = None,
     offset: options.Offset = None,
@@ -53,26 +61,36 @@ def fit(
 ) -> None:
     """Find groups of rows that follow different regressions.
 
+    With --coordinates, find the regions of a map or the spans of time in which they do.
+
     Example: fusiontorch fit trial.csv --response change --covariates age,dose --out results
     """
     if quantile is not None and loss not in (None, "quantile"):
         raise typer.BadParameter(f"it cannot go with --loss {loss}.", param_hint="--quantile")
     if candidates and (structure or weights):
         raise typer.BadParameter("leave out --structure and --weights.", param_hint="--candidates")
-    bounds, extras = options.as_limits(limits), (exposure, trials, offset, censored)
-    if candidates and (any(extras) or intercept == "common"):
-        others = "--exposure, --trials, --offset, --censored and --intercept"
+    bounds, extras = options.as_limits(limits), (exposure, trials, offset, censored, units)
+    if candidates and (any(extras) or intercept not in ("auto", "group")):
+        others = "--exposure, --trials, --offset, --censored, --units and --intercept"
         raise typer.BadParameter(f"leave out {others}.", param_hint="--candidates")
+    if coordinates:
+        of_groups = {"groups": groups, "loss": loss, "quantile": quantile, "weights": weights}
+        of_groups |= {"structure": structure, "candidates": candidates, "censored": censored}
+        of_groups |= {"intercept": intercept != "auto", "limits": isinstance(bounds, tuple)}
+        if given := [f"--{name}" for name, value in of_groups.items() if value]:
+            raise typer.BadParameter(f"leave out {', '.join(given)}.", param_hint="--coordinates")
     with explained(file):
         from fusiontorch._cli import analyses, job, variables
 
         roles = variables.Roles(
-            response, covariates, varying, structure, candidates, weights, *extras
+            response, covariates, varying, structure, candidates, weights, *extras, coordinates
         )
         method = analyses.Method(
             seed, device, groups, penalty, loss, quantile, family, str(intercept), bounds
         )
-        job.analyse(context, file, shared, roles, method.subgroups)
+        job.analyse(
+            context, file, shared, roles, method.regions if coordinates else method.subgroups
+        )
 
 
 @with_shared_options
@@ -153,6 +171,7 @@ def predict(
     trials: options.Trials = None,
     offset: options.Offset = None,
     censored: options.Censored = None,
+    units: options.Units = None,
 ) -> None:
     """Apply a saved model to new rows, and print them as CSV with the results.
 
@@ -165,4 +184,4 @@ def predict(
         from fusiontorch._cli import job
 
         sizes = {"exposure": exposure, "trials": trials, "offset": offset, "censored": censored}
-        job.predict(model, file, shared, columns, sizes)
+        job.predict(model, file, shared, columns, sizes | {"units": units})

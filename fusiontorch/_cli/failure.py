@@ -14,6 +14,7 @@ from fusiontorch._support.messages import worded
 # The commands' words for the terms that messages mark.
 _TERMS = {
     **{name: f"--{name}" for name in ("offset", "exposure", "trials", "limits", "censored")},
+    **{name: f"--{name}" for name in ("units", "coordinates")},
     **{
         name: f"--{name}" for name in ("family", "varying", "intercept", "structure", "categorical")
     },

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from fusiontorch._cli.options import Names
-from fusiontorch._cli.variables import as_numbers, complete_rows
-from fusiontorch._estimators import FusionClustering
+from fusiontorch._cli.variables import as_coordinate, as_numbers, as_units, complete_rows
+from fusiontorch._estimators import FusionClustering, GraphRegressor
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._outliers import LoCO
 from fusiontorch._report.words import count, listed
@@ -37,6 +37,10 @@ def read_inputs(model: Any, table: Table, wanted: Names) -> dict[str, pd.DataFra
     for argument, columns in needed.items():
         names = own if own and argument == "X" else _find(table, columns, argument)
         frames[argument] = _read(table, names, columns)
+    if isinstance(model, GraphRegressor) and model._places.points is not None:
+        axes = Columns(model._places.axes, {}, named=True)
+        places = [as_coordinate(table, name) for name in _find(table, axes, "coordinates")]
+        frames["coordinates"] = pd.concat(places, axis=1).set_axis(axes.names, axis=1)
     joined = pd.concat(frames.values(), axis=1)
     lines = complete_rows(table, joined.loc[:, ~joined.columns.duplicated()]).index
     return {argument: frame.loc[lines] for argument, frame in frames.items()}
@@ -44,7 +48,7 @@ def read_inputs(model: Any, table: Table, wanted: Names) -> dict[str, pd.DataFra
 
 def read_response(model: Any, table: Table, ignored: list[str]) -> pd.DataFrame | None:
     """The responses of a regression, if the table has them all."""
-    if isinstance(model, LoCO | FusionClustering):
+    if isinstance(model, LoCO | FusionClustering | GraphRegressor):
         return None
     columns = [_response(table, name, ignored) for name in model._layout.response_names]
     return None if any(column is None for column in columns) else pd.concat(columns, axis=1)
@@ -64,7 +68,9 @@ def read_extras(
     for name, own in fitted.items():
         given = table.find(f"--{name}", [column] if (column := wanted.get(name)) else [])
         if column := given[0] if given else own and table.named(own):
-            extras[name] = as_numbers(table, column)
+            extras[name] = (as_units if name == "units" else as_numbers)(table, column)
+        elif name == "units":
+            table.note("Without --units, each row is taken for a new unit.")
         elif name != "censored":
             known = "" if own is None else f", since the file has no {own!r}"
             raise ValueError(f"The model needs --{name}{known}. Name the column that holds it.")

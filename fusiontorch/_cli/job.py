@@ -147,6 +147,7 @@ def _prediction_record(model: Any, results: pd.DataFrame, table: Table, whole: b
     """If it is `whole`, with each result for every row of the file."""
     n_groups = getattr(model, "n_groups_", getattr(model, "n_clusters_", 1))
     record = group_record(results.reindex(columns=["group"], fill_value=0)["group"], n_groups)
+    record = {"n_rows_used": len(results)} if hasattr(model, "n_regions_") else record
     record |= outlier_record(results) if "outlier" in results else {}
     if whole:
         record["results"] = results.astype(object).reindex(table.text.index).to_dict("list")

@@ -13,7 +13,7 @@ import typer
 Family = StrEnum(
     "Family", ["gaussian", "logistic", "binomial", "poisson", "negative_binomial", "gamma"]
 )
-Intercept = StrEnum("Intercept", ["auto", "group", "common"])
+Intercept = StrEnum("Intercept", ["auto", "group", "common", "fixed", "random"])
 Loss = StrEnum("Loss", ["huber", "squared", "l1", "tukey", "quantile"])
 Penalty = StrEnum("Penalty", ["mcp", "scad", "l1", "l0"])
 
@@ -74,6 +74,10 @@ Censored = Annotated[str | None, _response("Yes where the response is only a low
 Limits = Annotated[
     str, _response("Where it is cut off, such as 0,100 or 0,none. Or auto, or none.", "LOW,HIGH")
 ]
+Units = Annotated[
+    str | None, typer.Option(metavar="A", help="The column that names each row's subject or firm.")
+]
+Coordinates = Annotated[Names, column_list("Where each row lies: on a map, or with one, in time.")]
 File = Annotated[
     Path, typer.Argument(metavar="FILE", help="A table: CSV, TSV, spaced text, xlsx or Parquet.")
 ]

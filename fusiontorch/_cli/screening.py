@@ -1,6 +1,7 @@
 """Which columns to use when the user lists none. Each one left out gets a note."""
 
 import re
+import shlex
 from collections import defaultdict
 
 import numpy as np
@@ -11,11 +12,56 @@ from fusiontorch._report.words import listed
 from fusiontorch._tables import Table, numbers
 
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
-_MOST_MISSING = 0.2
+_MOST_MISSING, _FEWEST_RUNS = 0.2, 10
+_TIME_NAME = r"(?i)time|day|week|month|year|hour|period|wave|visit|age|dose|size|count|score"
 _DATE_NAME = r"(?i)(^|[\W_])(date|datum|fecha)($|[\W_])"
 _DATE_NUMBER = r"[1-7][0-9]{4}(\.[0-9]+)?|(19|20)[0-9]{6}"  # a spreadsheet's days, or 20240131
 _SPELT_DATE = r"([0-9]{4}([-/.][0-9]{1,2}){2}|([0-9]{1,2}[-/.]){2}[0-9]{2,4})([ T][0-9]+:.*)?"
 _IDENTIFIER = r"(?i:(^|[\W_])(p?id|p?idnum|index|rownames)($|[\W_]))|[a-z]I[Dd]$"
+_UNIT_NAME = (
+    r"(?i)(^|[\W_])(subj|subject|patient|participant|person|individual|respondent|firm|company"
+    r"|animal)([\W_]?(id|no|nr|num|number))?$"
+)
+_PLACE_NAME = r"(?i)(^|[\W_])(unit|cluster|site|cent(er|re)|school|hospital|clinic|household)$"
+
+
+def without_units(table: Table, names: list[str], coded: list[str], placed: bool) -> list[str]:
+    """Leave out the numbers that look like labels of units. Text can still serve as a category.
+
+    Unless the rows are `placed` already, a note says how to use such a column.
+    """
+    labels = [name for name in names if name not in coded and _labels_units(table, name)]
+    numeric = [name for name in labels if table.holds_numbers(name)]
+    if placed:
+        _note(table, numeric, "identifiers", "--covariates")
+    for name in [] if placed else labels:
+        left = " It was left out; to fit it as a number, list it in --covariates."
+        table.note(
+            f"{name!r} looks like the label of {table.text[name].nunique():,} units with several "
+            f"rows each. To keep each unit's rows in one group, add --units {shlex.quote(name)}."
+            + left
+            * (name in numeric)
+        )
+    return [name for name in names if name not in numeric]
+
+
+def _labels_units(table: Table, name: str) -> bool:
+    """By its name. If each value has one run of rows, also by a weaker name, or as 1, 2, 3, …"""
+    cells = table.text[name]
+    count, starts = cells.nunique(), cells[cells != cells.shift()]
+    if not 3 <= count <= len(cells) / 1.5:
+        return False
+    whole = numbers.matches(starts, "[0-9]{1,18}").all()
+    if table.holds_numbers(name) and (table.numbers(name) % 1 > 0).any():
+        return False
+    if re.search(_UNIT_NAME, name) or re.search(_IDENTIFIER, name):
+        return True
+    if len(starts) > count or re.search(_TIME_NAME, name):
+        return False
+    counted = (
+        whole and count >= _FEWEST_RUNS and (np.diff(starts.astype(int), prepend=0) == 1).all()
+    )
+    return bool(counted or re.search(_PLACE_NAME, name))
 
 
 def usable(

@@ -30,6 +30,8 @@ class Roles:
     trials: str | None = None
     offset: str | None = None
     censored: str | None = None
+    units: str | None = None
+    coordinates: Names = None
 
     @property
     def mentioned(self) -> tuple[str, ...]:
@@ -47,6 +49,7 @@ class Variables:
     varying: list[str] = field(default_factory=list)
     structure: pd.DataFrame | None = None
     candidates: pd.DataFrame | None = None
+    coordinates: pd.DataFrame | None = None
     weights: pd.Series | None = None
     extras: dict[str, pd.Series] = field(default_factory=dict)  # such as `exposure`, by argument
 
@@ -77,11 +80,16 @@ class Picker:
     def variables(self) -> Variables:
         """Where no covariates are listed, they are all the columns that can serve."""
         roles, table = self.roles, self.table
-        varying = self.find("--varying", roles.varying, "all")
+        nothing = roles.varying == ["none"] and table.named("none") is None
+        varying = [] if nothing else self.find("--varying", roles.varying, "all")
         flag = "--covariates" if self.response else "--columns"
         named = list(dict.fromkeys(self.find(flag, roles.covariates, "none") + varying))
         structure = self.find("--structure", roles.structure)
         candidates = self.find("--candidates", roles.candidates)
+        places = self.find("--coordinates", roles.coordinates)
+        units = self.find("--units", [roles.units] if roles.units else [])
+        if len(units) > 1 or set(units) & set(named):
+            raise ValueError("--units takes one column, which cannot be a covariate too.")
         single = {
             role: name
             for role in ("weights", "exposure", "trials", "offset", "censored")
@@ -90,11 +98,14 @@ class Picker:
         y = pd.DataFrame(dict(map(self.as_response, self.response)), table.text.index)
         given = {name: self.read(name) for name in [*named, *structure, *candidates]}
         given |= {name: as_numbers(table, name) for name in single.values()}
-        frame = pd.concat([y, *given.values()], axis=1)
+        given |= {name: as_coordinate(table, name) for name in places if name not in given}
+        frame = pd.concat([y, *given.values(), *(as_units(table, name) for name in units)], axis=1)
         optional = []
         if roles.covariates is None:
-            taken = {*given, *self.response, *self.ignored}
+            taken = {*given, *self.response, *self.ignored, *units}
             others = [name for name in table.names if name not in taken]
+            if self.response:
+                others = screening.without_units(table, others, self.coded, bool(units or places))
             optional = screening.usable(table, others, self.coded, frame.notna().all(axis=1), flag)
         frame = complete_rows(table, pd.concat([frame, *optional], axis=1))
         _require_room(frame[list(given)])
@@ -103,7 +114,7 @@ class Picker:
         if optional:
             named = screening.informative(table, frame, named, [c.name for c in optional], flag)
         _note_codes(table, frame[[*y, *named]])
-        if roles.varying and not varying:
+        if (roles.varying or places) and not (varying or nothing):
             varying = named
         return Variables(
             X=frame[named],
@@ -111,8 +122,10 @@ class Picker:
             varying=varying,
             structure=frame[structure] if structure else None,
             candidates=frame[candidates] if candidates else None,
+            coordinates=frame[places] if places else None,
             weights=frame[single.pop("weights")] if "weights" in single else None,
-            extras={role: frame[name] for role, name in single.items()},
+            extras={role: frame[name] for role, name in single.items()}
+            | ({"units": frame[units[0]]} if units else {}),
         )
 
     def read(self, name: str) -> pd.Series:
@@ -148,6 +161,28 @@ def as_numbers(table: Table, name: str) -> pd.Series:
             "needed. Correct it, or choose other columns."
         )
     return answers
+
+
+def as_units(table: Table, name: str) -> pd.Series:
+    """The labels as text. Numbers keep their digits, which may be too many for a float."""
+    labels = table.categories(name)
+    if table.holds_numbers(name):
+        return table.text[name].str.replace(r"\.0+$", "", regex=True).mask(labels.isna())
+    return labels.astype(object)
+
+
+def as_coordinate(table: Table, name: str) -> pd.Series:
+    """Numbers, or dates such as 2024-01-31."""
+    if table.holds_numbers(name):
+        return table.numbers(name)
+    cells = table.text[name].mask(table.categories(name).isna())
+    dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
+    if (wrong := dates.isna() & cells.notna()).any():
+        raise ValueError(
+            f"--coordinates needs numbers, or dates such as 2024-01-31, but line {wrong.idxmax()} "
+            f"has {cells[wrong].iloc[0][:40]!r} in {name!r}. Correct it."
+        )
+    return dates
 
 
 def complete_rows(table: Table, frame: pd.DataFrame) -> pd.DataFrame:

@@ -69,17 +69,22 @@ class Rows:
         return y, z, x
 
     @property
-    def two_valued(self) -> np.ndarray:
-        """Which columns of z are a yes or a no, (d,)."""
-        low, high = self.z.min(0), self.z.max(0)
-        return (low < high) & ((self.z == low) | (self.z == high)).all(0)
+    def categories(self) -> np.ndarray:
+        """Which columns of z after its ones are a yes or a no for a whole unit, (d − 1,)."""
+        z = self.z[:, 1:]
+        low, high, first = z.min(0), z.max(0), self.structure.shape[1]
+        two_valued = (low < high) & ((z == low) | (z == high)).all(0)
+        return (
+            two_valued & self.steady[first : first + z.shape[1]] if two_valued.any() else two_valued
+        )
 
     @property
     def is_binary(self) -> bool:
         """Whether y is one yes or no. That says so little of a row's group that, where a structure
         tells the groups, the labels do better without it.
         """
-        return self.trials is None and bool(((self.y == 0) | (self.y == 1)).all())
+        alone = self.trials is None and self.n_units == self.n
+        return alone and bool(((self.y == 0) | (self.y == 1)).all())
 
     @cached_property
     def censoring(self) -> np.ndarray:
@@ -115,7 +120,7 @@ class Rows:
         """The rows that an index or a mask picks."""
         taken = {name: v[rows] for name in _BY_ROW if (v := getattr(self, name)) is not None}
         if self.unit is not None:
-            taken["unit"] = np.unique(taken["unit"], return_inverse=True)[1]
+            taken["unit"] = ((np.bincount(taken["unit"]) > 0).cumsum() - 1)[taken["unit"]]
         return self.but(**taken)
 
     def with_columns(self, columns: Any) -> Self:
@@ -124,21 +129,60 @@ class Rows:
         names = self.names and (*self.names[:own], *(self.names[own + c] for c in columns))
         return self.but(x=self.x[:, columns], names=names)
 
+    @cached_property
+    def unit_sizes(self) -> np.ndarray:
+        """The number of rows in each unit. Without units, each row is one."""
+        return np.ones(self.n, int) if self.unit is None else np.bincount(self.unit)
+
+    @property
+    def n_units(self) -> int:
+        """The number of units."""
+        return len(self.unit_sizes)
+
+    @cached_property
+    def unit_weight(self) -> np.ndarray:
+        """The mean weight of each unit's rows."""
+        return self.unit_means(self.weight)
+
+    @cached_property
+    def steady(self) -> np.ndarray:
+        """Which `variables` are constant within every unit."""
+        gaps = self.variables - self.for_rows(self.unit_means(self.variables))
+        return np.abs(gaps).max(1) <= 1e-9 * np.abs(self.variables).max(1)
+
     def unit_sums(self, values: np.ndarray) -> np.ndarray:
-        """Values (k, n) added up within each unit. Without units, each row is one."""
+        """Values (..., n) added up within each unit."""
         if self.unit is None:
             return values
-        return np.array([np.bincount(self.unit, row) for row in values])
+        order, starts = self._runs
+        return np.add.reduceat(values if order is None else values[..., order], starts, -1)
+
+    def unit_totals(self, values: np.ndarray) -> np.ndarray:
+        """Likewise, with each row counted by its weight over its unit's."""
+        return self.unit_sums(values if self._relative is None else values * self._relative)
 
     def unit_means(self, values: np.ndarray) -> np.ndarray:
-        """Likewise, averaged. Values (k, 1) are the same for all the rows."""
-        if self.unit is None or values.shape[1] == 1:
+        """Likewise, averaged. Values (..., 1) are the same for all the rows."""
+        if self.unit is None or values.shape[-1] == 1:
             return values
-        return self.unit_sums(values) / np.bincount(self.unit)
+        return self.unit_sums(values) / self.unit_sizes
 
     def for_rows(self, of_units: np.ndarray) -> np.ndarray:
-        """The units' values (k, units), repeated for their rows."""
-        return of_units if self.unit is None else of_units[:, self.unit]
+        """The units' values (..., units), repeated for their rows."""
+        if self.unit is None:
+            return of_units
+        in_order = self._runs[0] is None
+        return of_units.repeat(self.unit_sizes, -1) if in_order else of_units[..., self.unit]
+
+    def within_units(self) -> Self:
+        """The units of several rows, each moved so that its means are those of all the rows."""
+        rows = self.take(self.for_rows(self.unit_sizes > 1))
+
+        def moved(table: np.ndarray) -> np.ndarray:
+            return table - rows.for_rows(rows.unit_means(table.T)).T + table.mean(0)
+
+        y = moved(rows.y - (0 if rows.offset is None else rows.offset))
+        return rows.but(y=y, x=moved(rows.x), z=moved(rows.z), offset=None)
 
     def to_problem(self, device: Any = "cpu", **terms: Any) -> Problem:
         """The fusion problem with these `terms`. A censored y is taken at its face value."""
@@ -153,6 +197,19 @@ class Rows:
         problem = Problem(placed(y), None, placed(self.z[:, :1]), units=self.unit, **terms)
         # A sample may leave a column constant, which the constructor would refuse.
         return replaced(problem, common=placed(self.x), varying=placed(self.z))
+
+    @cached_property
+    def _runs(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """The order that sorts the rows by unit, if they need one; and where each unit begins."""
+        assert self.unit is not None
+        order = None if (np.diff(self.unit) >= 0).all() else self.unit.argsort(kind="stable")
+        return order, self.unit_sizes.cumsum() - self.unit_sizes
+
+    @cached_property
+    def _relative(self) -> np.ndarray | None:
+        own = self.for_rows(self.unit_weight)
+        relative = np.divide(self.weight, own, out=np.ones(self.n), where=own > 0)
+        return None if np.abs(relative - 1).max() < 1e-12 else relative
 
     @cached_property
     def _terms(self) -> dict[Terms, np.ndarray]:

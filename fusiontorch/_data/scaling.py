@@ -63,7 +63,8 @@ class Scaling:
     def standardise(self, rows: Rows) -> Rows:
         """The rows in standard units."""
         design, d = (rows.design - self.centre) / self.scale, rows.z.shape[1]
-        structure = rounded((rows.structure - self.structure[0]) / self.structure[1])
+        structure = rows.for_rows(rows.unit_means(rows.structure.T)).T
+        structure = rounded((structure - self.structure[0]) / self.structure[1])
         known = design @ self.pooled + (0 if rows.offset is None else rows.offset)
         rows = rows.but(x=rounded(design[:, d:]), z=rounded(design[:, :d]), structure=structure)
         if self.keeps_y:
@@ -78,6 +79,13 @@ class Scaling:
         beta = (self.pooled[d:] + self.y_scale * beta) / scale[d:]
         theta[:, 0] -= self.centre[:d] @ theta + self.centre[d:] @ beta
         return theta, beta
+
+    def restore_changes(self, changes: np.ndarray) -> np.ndarray:
+        """Changes (..., d, q) in standard Θ, in the user's units."""
+        d = changes.shape[-2]
+        changes = changes * self.y_scale / self.scale[:d, None]
+        changes[..., 0, :] -= self.centre[:d] @ changes
+        return changes
 
     def restore_covariance(self, covariance: np.ndarray, n_groups: int, d: int) -> np.ndarray:
         """That of Θ and then B, flattened, in the user's units."""

@@ -29,6 +29,8 @@ class Table:
             keys = [rows.offset, rows.trials, rows.limits, rows.weight, rows.structure, rows.x]
             keys += [rows.z[:, 1:], rows.y[:, ::-1]]
             order = np.lexsort(np.column_stack([key for key in keys if key is not None]).T)
+        if rows.unit is not None:
+            order = order[rows.unit[order].argsort(kind="stable")]
         rows = _with_effective_weights(rows.take(order))
         scaling = scaling_of(rows)
         steps = rounded(_recording_steps(rows.y) / scaling.y_scale) * (not scaling.keeps_y)
@@ -46,6 +48,11 @@ class Table:
     def size(self) -> float:
         """The effective number of rows."""
         return float(self.rows.weight.sum())
+
+    @property
+    def unit_count(self) -> float:
+        """The effective number of units, each of which draws its group once."""
+        return float(self.rows.unit_weight.sum())
 
     @property
     def scale_floor(self) -> np.ndarray:
@@ -76,6 +83,15 @@ class Table:
         """The table of some of its rows."""
         return replace(self, rows=_with_effective_weights(rows))
 
+    def some_units(self, count: int) -> tuple[Self, np.ndarray]:
+        """That many whole units, spread evenly over their mean responses; and their numbers."""
+        rows = self.rows
+        if rows.n_units <= count:
+            return self, np.arange(rows.n_units)
+        ranked = rows.unit_means(self.response[:, 0]).argsort(kind="stable")
+        kept = np.sort(ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)])
+        return self.part(rows.take(rows.for_rows(np.isin(np.arange(len(ranked)), kept)))), kept
+
     def without_strays(self) -> Self:
         """Without the rows that are far from the rest and from each other.
 
@@ -83,7 +99,7 @@ class Table:
         """
         y, keep = self.rows.y, np.ones(self.n, dtype=bool)
         far = np.abs(y).max(1) >= FAR
-        if far.any() and not self.scaling.keeps_y:
+        if far.any() and not self.scaling.keeps_y and self.rows.unit is None:
             outer = np.abs(y).max(1) >= 0.75 * FAR  # no other row can be near enough
             gaps = KDTree(y[outer]).query(y[far], [SMALLEST_GROUP], p=np.inf)[0][:, 0]
             keep[far] = gaps <= 0.25 * np.abs(y[far]).max(1)
@@ -91,7 +107,7 @@ class Table:
 
     def for_search(self) -> Self:
         """Without what looks like clusters but is not: strays, copied rows and rounding."""
-        if self.scaling.keeps_y:
+        if self.scaling.keeps_y or self.rows.unit is not None:
             return self
         table = self.without_strays()
         table = table._only(_originals(table.rows))
@@ -107,7 +123,8 @@ class Table:
 
 def _with_effective_weights(rows: Rows) -> Rows:
     weight = rows.weight / rows.weight.max()
-    return rows.but(weight=weight * weight.sum() / (weight @ weight))
+    of_units = rows.unit_means(weight)
+    return rows.but(weight=weight * of_units.sum() / (of_units @ of_units))
 
 
 def _dither(n: int, q: int) -> np.ndarray:

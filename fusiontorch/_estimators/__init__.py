@@ -2,6 +2,7 @@
 
 from fusiontorch._estimators.candidates import candidate_pool
 from fusiontorch._estimators.fusion_clustering import FusionClustering
+from fusiontorch._estimators.graph_regressor import GraphRegressor
 from fusiontorch._estimators.hsa import HSA
 from fusiontorch._estimators.outlier_shift_regressor import OutlierShiftRegressor
 from fusiontorch._estimators.structural_hsa import StructuralHSA
@@ -10,6 +11,7 @@ from fusiontorch._estimators.subgroup_regressor import SubgroupRegressor
 __all__ = [
     "HSA",
     "FusionClustering",
+    "GraphRegressor",
     "OutlierShiftRegressor",
     "StructuralHSA",
     "SubgroupRegressor",

@@ -9,9 +9,7 @@ import numpy as np
 import torch
 
 from fusiontorch import losses, penalties
-from fusiontorch._data.rows import Rows
 from fusiontorch._support import checks
-from fusiontorch._support.messages import message
 
 ModuleT = TypeVar("ModuleT", bound=torch.nn.Module)
 
@@ -68,21 +66,6 @@ def as_route(route: Any, max_rows: Any, n_jobs: Any) -> dict[str, Any]:
         "max_rows": checks.as_count("max_rows", max_rows, minimum=40),
         "n_jobs": n_jobs,
     }
-
-
-def as_common_intercept(intercept: Any, rows: Rows, refine: bool) -> bool:
-    """Whether the groups share their intercept."""
-    common = as_choice("intercept", intercept, "auto", "group", "common") == "common"
-    if common and rows.z.shape[1] == 1:
-        text = (
-            "With a common <intercept>, nothing differs between groups. List columns in <varying>."
-        )
-        raise ValueError(message("intercept", text))
-    if common and not refine:
-        raise ValueError(
-            'intercept="common" needs refine=True, since the paths fuse intercepts too.'
-        )
-    return common
 
 
 def as_device(device: Any, table: Any) -> torch.device:

@@ -48,11 +48,13 @@ class GroupEstimator(Stored):
             n_resamples: the number of refits.
             n_jobs: how many run at once, as in joblib.
             random_state: seeds the resampling.
-            extras: any other tables that `fit` was given, such as `structure`.
+            extras: any other tables that `fit` was given, such as `structure`. With `units`, the
+                samples draw whole units.
         """
         from fusiontorch._estimators.stability import bootstrap
 
         check_is_fitted(self)
+        self._require_units(extras)
         return bootstrap(self, X, y, sample_weight, n_resamples, n_jobs, random_state, extras)
 
     def describe_groups(self, variables: Any) -> "pd.DataFrame":
@@ -75,6 +77,9 @@ class GroupEstimator(Stored):
     def _labels_for(self, X: Any, y: Any, **extras: Any) -> np.ndarray:
         """The groups of rows that the model may not have seen."""
         raise NotImplementedError
+
+    def _require_units(self, extras: dict[str, Any]) -> None:
+        """Resampling needs any units that the fit had."""
 
     def _require_same_columns(self, X: Any) -> None:
         width_of(X)

@@ -48,44 +48,15 @@ class GLMRegressor(GroupRegressor):
 
     @property
     def _family(self) -> type[Family]:
-        return _FAMILIES[arguments.as_choice("family", self.family, *_FAMILIES)]
+        return as_family(self.family)
 
     def _read_glm(
         self, X: Any, y: Any, sample_weight: Any, **extras: Any
     ) -> tuple[Rows, Layout, bool]:
         family = self._family
-        if extras.get("trials") is not None and family is not Binomial:
-            raise ValueError(
-                message("trials", "<trials> is for the binomial <family>. Choose that one.")
-            )
-        if extras.get("exposure") is not None and (family.linear or family is Binomial):
-            text = (
-                "<exposure> is for a <family> with the log link, such as poisson. Or use <offset>."
-            )
-            raise ValueError(message("exposure", text))
+        require_sizes_for(family, extras)
         rows, layout, selects = self._read(X, y, sample_weight, family.discrete, **extras)
-        if rows.y.shape[1] > 1:
-            text = "<y> must be one column. For several, <drop the GLM|use SubgroupRegressor>."
-            raise ValueError(message("several responses", text))
-        _require_support(rows, family)
-        counted = rows.take(rows.weight > 0)
-        values = counted.y[:, 0] / (1 if counted.trials is None else counted.trials)
-        if not family.linear and not np.ptp(values):
-            what = (
-                "is constant"
-                if not family.discrete
-                else "has one class"
-                if family is Binomial
-                else "has one count"
-            )
-            text = f"<y> {what}: every value is {values[0] + 0:g}, so there is nothing to fit."
-            raise ValueError(message("constant", text))
-        if family is Binomial and rows.trials is None and (values % 1).any():
-            text = (
-                "<y> holds proportions, so each row counts as one trial and the errors are too "
-                "large. Give the successes as <y>, and their totals as <trials>."
-            )
-            warnings.warn(message("proportions", text), stacklevel=4)
+        require_glm(rows, family)
         return rows, layout, selects
 
     def _new_rows(self, X: Any, y: Any = None, **extras: Any) -> Rows:
@@ -116,6 +87,48 @@ class GLMRegressor(GroupRegressor):
             device=arguments.as_device(self.device, X),
             **others,
         )
+
+
+def as_family(name: Any) -> type[Family]:
+    """The argument `family`."""
+    return _FAMILIES[arguments.as_choice("family", name, *_FAMILIES)]
+
+
+def require_sizes_for(family: type[Family], extras: dict[str, Any]) -> None:
+    """Trials and exposures each suit some families only."""
+    if extras.get("trials") is not None and family is not Binomial:
+        raise ValueError(
+            message("trials", "<trials> is for the binomial <family>. Choose that one.")
+        )
+    if extras.get("exposure") is not None and (family.linear or family is Binomial):
+        text = "<exposure> is for a <family> with the log link, such as poisson. Or use <offset>."
+        raise ValueError(message("exposure", text))
+
+
+def require_glm(rows: Rows, family: type[Family]) -> None:
+    """One response, which the family can describe."""
+    if rows.y.shape[1] > 1:
+        text = "<y> must be one column. For several, <drop the GLM|use SubgroupRegressor>."
+        raise ValueError(message("several responses", text))
+    _require_support(rows, family)
+    counted = rows.take(rows.weight > 0)
+    values = counted.y[:, 0] / (1 if counted.trials is None else counted.trials)
+    if not family.linear and not np.ptp(values):
+        what = (
+            "is constant"
+            if not family.discrete
+            else "has one class"
+            if family is Binomial
+            else "has one count"
+        )
+        text = f"<y> {what}: every value is {values[0] + 0:g}, so there is nothing to fit."
+        raise ValueError(message("constant", text))
+    if family is Binomial and rows.trials is None and (values % 1).any():
+        text = (
+            "<y> holds proportions, so each row counts as one trial and the errors are too "
+            "large. Give the successes as <y>, and their totals as <trials>."
+        )
+        warnings.warn(message("proportions", text), stacklevel=5)
 
 
 def _require_support(rows: Rows, family: type[Family]) -> None:

@@ -13,6 +13,7 @@ from fusiontorch._estimators import arguments
 from fusiontorch._estimators.columns import COLUMNS, Columns
 from fusiontorch._estimators.glm_regressor import GLMRegressor, as_table, encode
 from fusiontorch._estimators.regressor import Task
+from fusiontorch._estimators.units import intercept_settings
 from fusiontorch._fitting.regression import find_subgroups
 from fusiontorch._support import checks
 from fusiontorch._support.messages import message
@@ -114,6 +115,7 @@ class HSA(GLMRegressor):
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
+        units: Any = None,
     ) -> Self:
         """Find the groups.
 
@@ -125,12 +127,14 @@ class HSA(GLMRegressor):
             offset: a known part of each row's linear predictor.
             exposure: y counts the events over this time or size, so the coefficients are of rates.
             trials: y counts the successes among these.
+            units: a label for each row, such as a patient's name. A unit's rows share its group,
+                and its structure is their mean.
         """
-        sizes = {"offset": offset, "exposure": exposure, "trials": trials}
-        task = self._task(X, y, sample_weight, structure, **sizes)
+        given = {"offset": offset, "exposure": exposure, "trials": trials, "units": units}
+        task = self._task(X, y, sample_weight, structure, **given)
         with limited_threads():
             fit = find_subgroups(task.rows, task.settings, check_random_state(self.random_state))
-        self._keep(X, task, fit)
+        self._keep(X, task, fit, units)
         self._structure = None if structure is None else _columns_of(structure)
         return self
 
@@ -142,13 +146,15 @@ class HSA(GLMRegressor):
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
+        units: Any = None,
     ) -> np.ndarray:
         """The mean of y: each group's, weighted by its share at X and the structure.
 
-        Without `exposure` it is the rate, and without `trials` the chance of a success.
+        Without `exposure` it is the rate, and without `trials` the chance of a success. A row of
+        one of the fitted `units` gets that unit's group and its own effects.
         """
-        sizes = {"offset": offset, "exposure": exposure, "trials": trials}
-        return self._predicted(self._structured(X, None, structure, **sizes))
+        given = {"offset": offset, "exposure": exposure, "trials": trials, "units": units}
+        return self._predicted(self._structured(X, None, structure, **given), units)
 
     def predict_group(
         self,
@@ -159,10 +165,11 @@ class HSA(GLMRegressor):
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
+        units: Any = None,
     ) -> np.ndarray:
         """Each row's likeliest group, given X, any structure and, if it is known, y."""
-        sizes = {"offset": offset, "exposure": exposure, "trials": trials}
-        return self.predict_group_proba(X, y, structure, **sizes).argmax(1)
+        given = {"offset": offset, "exposure": exposure, "trials": trials, "units": units}
+        return self.predict_group_proba(X, y, structure, **given).argmax(1)
 
     def predict_group_proba(
         self,
@@ -173,10 +180,12 @@ class HSA(GLMRegressor):
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
+        units: Any = None,
     ) -> np.ndarray:
         """Each row's probability of each group, (n, groups)."""
-        rows = self._structured(X, y, structure, offset=offset, exposure=exposure, trials=trials)
-        return self._fit.shares(rows) if y is None else self._fit.memberships(rows)
+        given = {"offset": offset, "exposure": exposure, "trials": trials, "units": units}
+        rows = self._structured(X, y, structure, **given)
+        return self._chances(rows, y, units)
 
     def score(
         self,
@@ -188,15 +197,17 @@ class HSA(GLMRegressor):
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
+        units: Any = None,
     ) -> float:
         """R² of `predict`."""
-        rows = self._structured(X, y, structure, offset=offset, exposure=exposure, trials=trials)
-        return r2_score(rows.y, self._predicted(rows), sample_weight=sample_weight)
+        given = {"offset": offset, "exposure": exposure, "trials": trials, "units": units}
+        rows = self._structured(X, y, structure, **given)
+        return r2_score(rows.y, self._predicted(rows, units), sample_weight=sample_weight)
 
     def _task(
-        self, X: Any, y: Any, sample_weight: Any, structure: Any = None, **sizes: Any
+        self, X: Any, y: Any, sample_weight: Any, structure: Any = None, **given: Any
     ) -> Task:
-        rows, layout, selects = self._read_glm(X, y, sample_weight, **sizes)
+        rows, layout, selects = self._read_glm(X, y, sample_weight, **given)
         if structure is not None:
             checks.require_same_index({"X": X, "y": y, "structure": structure})
             rows = rows.but(structure=encode(_columns_of(structure), structure, rows.n))
@@ -204,8 +215,9 @@ class HSA(GLMRegressor):
                 raise ValueError(
                     message("structure", "<structure> is the same for every row. Leave it out.")
                 )
-        common = arguments.as_common_intercept(self.intercept, rows, self.refine)
-        others = {"common_intercept": common, "select_features": selects, "n_jobs": self.n_jobs}
+        count, measured = self._count(rows), self._family.linear
+        others = intercept_settings(self.intercept, rows, count, self.refine, measured)
+        others |= {"select_features": selects, "n_jobs": self.n_jobs}
         text = "Note: selected columns have common slopes. List any that vary in <varying>."
         gave_way = self._varies_all and rows.x.shape[1] > 0
         settings = self._settings(X, rows, self._weights(rows), **others)
@@ -223,8 +235,8 @@ class HSA(GLMRegressor):
         must_select = self.select_features is True or len(columns.terms) > n - 2
         return None if self._varies_all and must_select else self.varying
 
-    def _structured(self, X: Any, y: Any, structure: Any, **sizes: Any) -> Rows:
-        rows = self._new_rows(X, y, **sizes)
+    def _structured(self, X: Any, y: Any, structure: Any, **given: Any) -> Rows:
+        rows = self._new_rows(X, y, **given)
         if (structure is None) != (self._structure is None):
             had = (
                 "without a structure; leave it out"
@@ -239,6 +251,8 @@ class HSA(GLMRegressor):
 
     def _weights(self, rows: Rows) -> str | graphs.Graph:
         if isinstance(self.weights, graphs.Graph):
+            if rows.unit is not None:
+                raise ValueError("weights joins rows, so it cannot go with units. Use a structure.")
             if self.weights.n != len(rows.y):
                 raise ValueError(f"weights has {self.weights.n} rows but y has {len(rows.y)}.")
             return self.weights

@@ -12,6 +12,7 @@ from fusiontorch._fitting.fit import Fit
 from fusiontorch._state.stored import Part
 from fusiontorch._support import checks
 from fusiontorch._support.messages import Message, message
+from fusiontorch._support.units import as_units
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Layout:
     response_names: list[str]
     flat: bool  # whether y was a vector
     limits: Limits | None = None
-    # Which of `offset`, `exposure`, `trials` and `censored` the fit had, and their own names.
+    # Which of `offset`, `exposure`, `trials`, `censored` and `units` the fit had, and their names.
     extras: dict[str, str | None] = field(default_factory=dict)
 
     @classmethod
@@ -56,12 +57,14 @@ class Layout:
         z = np.column_stack([np.ones(len(y)), terms[:, self.varies]])
         names = (*self.varying_names[1:], *self.common_names)
         rows = Rows.of(y.reshape(len(y), q), terms[:, ~self.varies], z, names=names)
+        if (units := extras.pop("units", None)) is not None:
+            rows = rows.but(unit=as_units(units, rows.n)[0].numpy())
         return qualified(rows, self.limits, response is not None, **extras)
 
     def require_extras(self, extras: dict[str, Any], has_y: bool) -> None:
         """New rows need what the fitted ones had. Without y, a rate or a chance needs no size."""
         for name, value in extras.items():
-            needed = name == "offset" or (has_y and name != "censored")
+            needed = name == "offset" or (has_y and name not in ("censored", "units"))
             if value is None and name in self.extras and needed:
                 raise ValueError(
                     message(name, f"The model was fitted with <{name}>; pass it here too.")

@@ -1,20 +1,19 @@
 """What the regression estimators share: reading the data, predicting, and the summary."""
 
 import warnings
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
-import torch
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fusiontorch._data.rows import Rows
-from fusiontorch._estimators import arguments, vetting
+from fusiontorch._estimators import arguments, reading
 from fusiontorch._estimators.base import GroupEstimator, index_of
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._estimators.layout import LAYOUT, Layout
+from fusiontorch._estimators.units import KNOWN_UNITS, KnownUnits
 from fusiontorch._fitting.features import is_wide
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._fitting.significance import GroupTest, bootstrap_test
@@ -26,6 +25,8 @@ from fusiontorch._support.operator import Interval
 from fusiontorch._support.threads import limited_threads
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from fusiontorch._estimators.summary import Summary
 
 _WARNED = ("separated", "restated")  # the kinds of note that are also warnings
@@ -44,11 +45,36 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
     """A regression whose rows fall into groups. A subclass defines `fit` and `_task`."""
 
     _title = "Subgroup regression"
-    _parts: ClassVar = GroupEstimator._parts | {"_layout": LAYOUT}
+    _parts: ClassVar = GroupEstimator._parts | {"_layout": LAYOUT, "_known": KNOWN_UNITS}
+    _known: KnownUnits | None = None
 
     n_groups: int | None
     categorical: Any
     select_features: bool | str
+
+    @property
+    def unit_labels_(self) -> "pd.Series":
+        """Each unit's group, by its label."""
+        import pandas as pd
+
+        return pd.Series(self._units.labels, self._units.names, name="group")
+
+    @property
+    def unit_coef_(self) -> "pd.DataFrame":
+        """Each unit's own varying coefficients: its group's, plus its fixed or random effects."""
+        import pandas as pd
+
+        known, layout = self._units, self._layout
+        own = self._fit.theta[known.labels] + known.changes[range(len(known.labels)), known.labels]
+        prefixes = [""] if own.shape[2] == 1 else [f"{name}: " for name in layout.response_names]
+        terms = [prefix + term for prefix in prefixes for term in layout.varying_names]
+        return pd.DataFrame(own.swapaxes(1, 2).reshape(len(own), -1), known.names, terms)
+
+    @property
+    def _units(self) -> KnownUnits:
+        if self._known is None:
+            raise AttributeError("Only a model that was fitted with units has this attribute.")
+        return self._known
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict y for rows of unknown group: each group's fit, weighted by its share at X."""
@@ -60,8 +86,7 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
 
     def predict_group_proba(self, X: Any, y: Any = None) -> np.ndarray:
         """Each row's probability of each group, (n, groups), given X and, if it is known, y."""
-        rows = self._new_rows(X, y)
-        return self._fit.shares(rows) if y is None else self._fit.memberships(rows)
+        return self._chances(self._new_rows(X, y), y)
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The estimates with their standard errors, tests and 1 − `alpha` intervals.
@@ -73,7 +98,7 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         check_is_fitted(self)
         alpha = Interval(0.0, 1.0).check("alpha", alpha)
         chances = getattr(self, "probabilities_", None)
-        return summarise(self._title, self._fit, self._layout, alpha, chances)
+        return summarise(self._title, self._fit, self._layout, alpha, chances, self._known)
 
     def test_groups(
         self,
@@ -109,6 +134,7 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         self._require_same_columns(rows.x if X is None else X)
         given = dict.fromkeys(self._layout.extras) | dict.fromkeys(layout.extras, True)
         self._layout.require_extras(given, has_y=True)
+        self._require_units(extras)
         with limited_threads():
             return bootstrap_test(rows, settings, self._fit, count, n_jobs, rng, progress)
 
@@ -132,25 +158,13 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         self, X: Any, y: Any, sample_weight: Any, binary: bool = False, **extras: Any
     ) -> tuple[Rows, Layout, bool]:
         """The checked rows, how they were laid out, and whether to select among the columns."""
-        response = arguments.as_response(y)
-        table = np.empty((len(response), 0)) if X is None else X
-        columns = Columns.of(table, self.categorical)
-        layout = Layout.of(columns, self._varying(columns, len(response)), y, response)
-        names = {k: getattr(v, "name", None) for k, v in extras.items() if v is not None}
-        layout = replace(layout, extras={k: v if v is None else str(v) for k, v in names.items()})
-        checks.require_same_index({"X": X, "y": y, "sample_weight": sample_weight} | extras)
-        rows = layout.rows(table, response, **extras)
-        rows = rows.but(weight=arguments.as_weights(sample_weight, len(response)))
-        counted, d = rows.take(rows.weight > 0), rows.z.shape[1]
+        columns = Columns.of(reading.table_of(X, y), self.categorical)
+        varying = self._varying(columns, len(arguments.as_response(y)))
+        rows, layout = reading.laid_out(X, y, sample_weight, columns, varying, extras)
         selects = arguments.as_choice("select_features", self.select_features, "auto", True, False)
         if selects == "auto":
-            selects = is_wide(counted.n - d + 1, rows.x.shape[1])
-        design = counted.z if selects else counted.design
-        places = [message("column", "column {name!r}< of X>", name=name) for name in rows.names]
-        single = getattr(X, "dtype", None) in (torch.float32, np.float32)
-        vetting.require_estimable(design, places, single)
-        vetting.check_responses(counted.y, design, layout.response_names, binary)
-        vetting.check_influence(rows, design, places)
+            selects = is_wide(np.count_nonzero(rows.weight) - rows.z.shape[1] + 1, rows.x.shape[1])
+        reading.vet(X, rows, layout, binary, selects, getattr(self, "intercept", None) == "fixed")
         return rows, layout, selects
 
     def _count(self, rows: Rows) -> int | None:
@@ -169,7 +183,7 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
             )
         raise ValueError(message("too many groups", text))
 
-    def _keep(self, X: Any, task: Task, fit: Fit) -> None:
+    def _keep(self, X: Any, task: Task, fit: Fit, units: Any = None) -> None:
         """Set the fitted attributes."""
         rows, layout, fit = task.rows, task.layout, fit.noting(*task.notes)
         self._warn_unless_converged(fit, "n_groups")
@@ -180,8 +194,12 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
             warnings.warn(note, stacklevel=3)
         validate_data(self, rows.x if X is None else X, skip_check_array=True)
         self._fit, self._layout, self._index = fit, layout, index_of(X)
+        self._known = None if units is None else KnownUnits.of(units, rows, fit)
         self.labels_, self.n_groups_ = fit.labels, len(fit.theta)
-        self.probabilities_, self.limits_ = fit.memberships(rows), layout.limits or (None, None)
+        self.probabilities_ = (
+            fit.memberships(rows) if self._known is None else self._known.memberships[rows.unit]
+        )
+        self.limits_ = layout.limits or (None, None)
         theta = np.where(fit.undetermined[:, :, None], np.nan, fit.theta).transpose(0, 2, 1)
         self.coef_ = fit.beta[:, 0] if layout.flat else fit.beta.T
         self.group_coef_ = theta[:, 0] if layout.flat else theta
@@ -190,16 +208,28 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
         self.path_, self.criterion_path_, self.route_ = fit.path, fit.scores, fit.route
 
     def _new_rows(self, X: Any, y: Any = None, **extras: Any) -> Rows:
-        check_is_fitted(self)
-        response = None if y is None else arguments.as_response(y)
-        if X is None and response is None:
-            raise ValueError("X is None. For a model without covariates, pass np.empty((n, 0)).")
-        table = np.empty((len(response), 0)) if X is None else X  # type: ignore[arg-type]
-        self._require_same_columns(table)
-        checks.require_same_index({"X": X, "y": y} | extras)
-        self._layout.require_same_responses(y)
-        self._layout.require_extras(extras, has_y=y is not None)
-        return self._layout.rows(table, response, **extras)
+        return reading.new_rows(self, X, y, extras)
 
-    def _predicted(self, rows: Rows) -> np.ndarray:
-        return self._layout.like_y(self._fit.fitted(rows, self._fit.shares(rows)))
+    def _chances(self, rows: Rows, y: Any, units: Any = None) -> np.ndarray:
+        """Of each group. Without y, a known unit has those that the fit gave it."""
+        if y is not None:
+            return self._fit.memberships(rows)
+        shares = self._fit.shares(rows)
+        if units is None:
+            return shares
+        places = self._units.find(units, rows)
+        shares = rows.for_rows(rows.unit_means(shares.T)).T
+        return np.where(places[:, None] < 0, shares, self._units.memberships[places])
+
+    def _predicted(self, rows: Rows, units: Any = None) -> np.ndarray:
+        chances = self._chances(rows, None, units)
+        fitted = self._fit.fitted(rows, chances)
+        if units is not None:
+            places = self._units.find(units, rows)
+            own = self._fit.fitted(rows, chances, self._units.changes[places])
+            fitted = np.where(places[:, None] < 0, fitted, own)
+        return self._layout.like_y(fitted)
+
+    def _require_units(self, extras: dict[str, Any]) -> None:
+        if self._known is not None and extras.get("units") is None:
+            raise ValueError("The model was fitted with units; pass them here too.")

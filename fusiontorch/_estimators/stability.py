@@ -16,6 +16,7 @@ from sklearn.utils.validation import has_fit_parameter
 from fusiontorch import graphs
 from fusiontorch._estimators.arguments import as_weights
 from fusiontorch._support import checks
+from fusiontorch._support.units import as_units
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,12 +69,14 @@ def bootstrap(
     if np.mean(rows == labels) < 0.6:
         message = "X does not get the fitted labels back. Are its rows in the fitted order?"
         warnings.warn(message, stacklevel=3)
-    draws = rng.randint(
-        len(labels), size=(checks.as_count("n_resamples", n_resamples), len(labels))
-    )
+    unit, n = extras.get("units"), len(labels)
+    unit = np.arange(n) if unit is None else as_units(unit, n)[0].numpy()
+    count = unit.max() + 1
+    draws = rng.randint(count, size=(checks.as_count("n_resamples", n_resamples), count))
     weights = as_weights(weights, len(labels))
     results = Parallel(n_jobs)(
-        delayed(_refit)(clone(model), X, y, weights, extras, d) for d in draws
+        delayed(_refit)(clone(model), X, y, weights, extras, np.bincount(d, minlength=count)[unit])
+        for d in draws
     )
     errors = [result for result in results if isinstance(result, ValueError)]
     if errors:
@@ -95,17 +98,17 @@ def bootstrap(
 
 
 def _refit(
-    model: Any, X: Any, y: Any, weights: Any, extras: dict[str, Any], rows: np.ndarray
+    model: Any, X: Any, y: Any, weights: Any, extras: dict[str, Any], counts: np.ndarray
 ) -> tuple | ValueError:
     """A row drawn twice counts as a weight, since copies would look like tight groups.
 
     The fit can fail: a sample can lack a rare category, or leave a column constant.
     """
-    rows, counts = np.unique(rows, return_counts=True)
+    rows = np.flatnonzero(counts)
     table, response = (None if data is None else _take(data, rows) for data in (X, y))
-    options = {name: _take(data, rows) for name, data in extras.items()}
+    options = {name: _take(data, rows) for name, data in extras.items() if data is not None}
     if has_fit_parameter(model, "sample_weight"):
-        options["sample_weight"] = counts * weights[rows]
+        options["sample_weight"] = (counts * weights)[rows]
     try:
         model.fit(table, response, **options)
         return model._labels_for(X, y, **extras), getattr(model, "coef_", None)

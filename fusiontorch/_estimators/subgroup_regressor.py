@@ -13,6 +13,7 @@ from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments, extras
 from fusiontorch._estimators.layout import Layout
 from fusiontorch._estimators.regressor import GroupRegressor, Task
+from fusiontorch._estimators.units import intercept_settings
 from fusiontorch._fitting.regression import find_subgroups
 from fusiontorch._mixture.notes import Notes
 from fusiontorch._proposals.settings import Settings
@@ -39,8 +40,10 @@ class SubgroupRegressor(GroupRegressor):
         grouping: "component" lets groups share single entries of Θ, and "group" does not. None
             leaves it to the penalty.
         varying: the columns with a slope for each group: names, positions or "all".
-        intercept: "group" (and "auto") gives each group its own. With "common" only the slopes
-            differ, as for a treatment that helps some rows more than others.
+        intercept: "group" gives each group its own. With "common" only the slopes differ, as for
+            a treatment that helps some rows more than others. With units, "fixed" leaves each
+            unit's own free, and "random" makes it normal around its group's. "auto" is "group";
+            with units, it is whichever of that and "random" scores better.
         limits: (floor, ceiling) at which y is cut off, with None for no limit. A y at a limit is
             then only a bound. "auto" recognises a pile of rows at either end, and says so in the
             summary. None takes every y at its face value.
@@ -57,7 +60,8 @@ class SubgroupRegressor(GroupRegressor):
         route: what the paths run on: "all pairs", nearest "neighbours", a "stratified" sample or,
             for the published estimator, rows that are "divided" into blocks and fused there first.
             "auto" picks one that fits in memory, and samples beyond `max_rows`.
-        max_rows: the size of that sample. Refinement still sees all the rows.
+        max_rows: the size of that sample. Refinement still sees all the rows. With units, it
+            counts those.
         n_jobs: how many blocks are fitted at once, as in joblib.
         device: where the paths run. None is the device of X, or the CPU.
         random_state: seeds the starts and the averaging of memberships.
@@ -65,6 +69,8 @@ class SubgroupRegressor(GroupRegressor):
     Attributes:
         labels_: each row's group, (n,). Groups are numbered by their first response at average X.
         probabilities_: each row's probability of each group, (n, groups).
+        unit_labels_: with units, each one's group, as a series.
+        unit_coef_: with units, each one's own intercept and varying slopes, as a data frame.
         n_groups_: the number of groups.
         coef_: B: (p,) if y is a vector, and otherwise (q, p).
         group_coef_: Θ: (groups, d) if y is a vector, and otherwise (groups, q, d). An entry that
@@ -129,7 +135,14 @@ class SubgroupRegressor(GroupRegressor):
         self.random_state = random_state
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, censored: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        censored: Any = None,
+        units: Any = None,
     ) -> Self:
         """Find the subgroups.
 
@@ -140,48 +153,67 @@ class SubgroupRegressor(GroupRegressor):
             offset: a known part of y.
             censored: true where y is only a lower bound. With log times for y, this is survival
                 regression.
+            units: a label for each row, such as a patient's name. A unit's rows share its group.
         """
-        task = self._task(X, y, sample_weight, offset=offset, censored=censored)
+        task = self._task(X, y, sample_weight, offset=offset, censored=censored, units=units)
         with limited_threads():
             fit = find_subgroups(task.rows, task.settings, check_random_state(self.random_state))
-        self._keep(X, task, fit)
+        self._keep(X, task, fit, units)
         return self
 
-    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
-        """Predict y for rows of unknown group: each group's fit, weighted by its share at X."""
-        return self._predicted(self._new_rows(X, offset=offset))
+    def predict(self, X: Any, *, offset: Any = None, units: Any = None) -> np.ndarray:
+        """Predict y: each group's fit, weighted by its share at X.
+
+        A row of one of the fitted `units` gets that unit's group and its own effects.
+        """
+        return self._predicted(self._new_rows(X, offset=offset, units=units), units)
 
     def predict_group(
-        self, X: Any, y: Any = None, *, offset: Any = None, censored: Any = None
+        self, X: Any, y: Any = None, *, offset: Any = None, censored: Any = None, units: Any = None
     ) -> np.ndarray:
-        """Each row's likeliest group, given X and, if it is known, y."""
-        return self.predict_group_proba(X, y, offset=offset, censored=censored).argmax(1)
+        """Each row's likeliest group, given X and, if it is known, y.
+
+        With y, each of the `units` is labelled from its rows here. Without y, a fitted one
+        keeps its group.
+        """
+        return self.predict_group_proba(X, y, offset=offset, censored=censored, units=units).argmax(
+            1
+        )
 
     def predict_group_proba(
-        self, X: Any, y: Any = None, *, offset: Any = None, censored: Any = None
+        self, X: Any, y: Any = None, *, offset: Any = None, censored: Any = None, units: Any = None
     ) -> np.ndarray:
         """Each row's probability of each group, (n, groups), given X and, if it is known, y."""
-        rows = self._new_rows(X, y, offset=offset, censored=censored)
-        return self._fit.shares(rows) if y is None else self._fit.memberships(rows)
+        rows = self._new_rows(X, y, offset=offset, censored=censored, units=units)
+        return self._chances(rows, y, units)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, units: Any = None
+    ) -> float:
         """R² of `predict`."""
-        return r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight)
+        return r2_score(y, self.predict(X, offset=offset, units=units), sample_weight=sample_weight)
 
     def _task(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any = None, censored: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        offset: Any = None,
+        censored: Any = None,
+        units: Any = None,
     ) -> Task:
-        rows, layout, selects = self._read(X, y, sample_weight, offset=offset, censored=censored)
+        given = {"offset": offset, "censored": censored, "units": units}
+        rows, layout, selects = self._read(X, y, sample_weight, **given)
         loss, refine = (
             arguments.as_loss(self.loss),
             arguments.as_choice("refine", self.refine, True, False),
         )
         medians = refine and not (isinstance(loss, losses.Quantile) and loss.tau != 0.5)
+        count = self._count(rows)
         settings = Settings(
             loss=loss,
             penalty=arguments.as_penalty(self.penalty, self.grouping),
-            n_groups=self._count(rows),
-            common_intercept=arguments.as_common_intercept(self.intercept, rows, refine),
+            n_groups=count,
             criterion=arguments.as_choice("criterion", self.criterion, "mixture", "mbic"),
             refine=refine,
             mbic_constant=POSITIVE.check("mbic_constant", self.mbic_constant),
@@ -189,10 +221,18 @@ class SubgroupRegressor(GroupRegressor):
             select_features=selects,
             search=arguments.as_choice("search", self.search, "lines", "grid"),
             **arguments.as_route(self.route, self.max_rows, self.n_jobs),
+            **intercept_settings(self.intercept, rows, count, refine, censored is None),
         )
         if settings.common_intercept and not medians:
             text = "A common <intercept> is for the median. Leave out the quantile."
             raise ValueError(message("intercept", text))
+        if units is not None and (
+            not medians or settings.criterion == "mbic" or settings.route != "auto"
+        ):
+            text = (
+                "<units> needs the default <criterion> and <route>, and no quantile but the median."
+            )
+            raise ValueError(message("units", text))
         rows, layout, notes = self._with_limits(rows, layout, censored, medians)
         return Task(rows, layout, settings, notes)
 
@@ -200,14 +240,17 @@ class SubgroupRegressor(GroupRegressor):
         self, rows: Rows, layout: Layout, censored: Any, medians: bool
     ) -> tuple[Rows, Layout, Notes]:
         """Only a refined mixture of one response can take a y as a bound."""
-        able = medians and rows.y.shape[1] == 1
+        able = medians and rows.y.shape[1] == 1 and self.intercept != "fixed"
         found = isinstance(self.limits, str) and self.limits == "auto"
         limits = extras.as_limits(self.limits, rows) if able or not found else None
         if limits is None and censored is None:
             return rows, layout, ()
         argument = "censored" if censored is not None else "limits"
         if not able:
-            text = f"<{argument}> needs one response, no quantile but the median, and refine=True."
+            text = (
+                f"<{argument}> needs one response, no quantile but the median, no fixed "
+                "<intercept>, and refine=True."
+            )
             raise ValueError(message(argument, text))
         bounded = rows.but(limits=extras.qualified(rows, limits, True, censored=censored).limits)
         if (

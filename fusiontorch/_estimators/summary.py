@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special, stats
 
 from fusiontorch._estimators.layout import Layout
+from fusiontorch._estimators.units import KnownUnits
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._mixture.families import FAMILIES
 
@@ -53,17 +54,27 @@ class Summary:
 
 
 def summarise(
-    title: str, fit: Fit, layout: Layout, alpha: float, probabilities: np.ndarray | None
+    title: str,
+    fit: Fit,
+    layout: Layout,
+    alpha: float,
+    probabilities: np.ndarray | None,
+    units: KnownUnits | None,
 ) -> Summary:
     """The summary of a regression."""
     n, groups, responses = len(fit.labels), range(len(fit.theta)), layout.response_names
     sizes = np.bincount(fit.labels, minlength=len(groups))
     table = pd.DataFrame({"rows": sizes, "share": sizes / n}, [f"group {k}" for k in groups])
+    if units is not None:
+        table.insert(0, "units", np.bincount(units.labels, minlength=len(groups)))
+        table["share"], probabilities = table["units"] / len(units.labels), units.memberships
     if not FAMILIES[fit.family or "gaussian"].discrete:
         for name, scales in zip(responses, np.sqrt(fit.noise.diagonal(0, 1, 2)).T, strict=True):
             column = "noise scale" if len(responses) == 1 else f"noise scale, {name}"
             table.insert(table.shape[1], column, scales, allow_duplicates=True)
     facts, criteria = _facts(fit, layout), None
+    if units is not None:
+        facts |= _facts_of_units(fit, layout, len(units.labels))
     if len(fit.criteria) > 1:
         # Larger numbers got only a glance, so their scores say little.
         most = max(len(groups), min(fit.criteria, key=fit.criteria.__getitem__)) + 1
@@ -72,7 +83,7 @@ def summarise(
         scores = np.array(list(shown.values()))
         criteria = pd.DataFrame({"criterion": scores - scores.min()}, names)
         if len(groups) > 1 and probabilities is not None:
-            facts["Sharpness"] = _sharpness(probabilities)
+            facts["Sharpness"] = _sharpness(probabilities, "row" if units is None else "unit")
     notes = tuple(map(str, (caveat(fit, layout), *layout.on_undetermined(fit), *fit.notes)))
     return Summary(title, facts, _coefficients(fit, layout, alpha), table, notes, criteria)
 
@@ -88,7 +99,8 @@ def caveat(fit: Fit, layout: Layout) -> str:
     if fit.covariance is None:
         return "Standard errors need a refined mixture."
     selected = "" if layout.support(fit).all() else " and the selected terms"
-    return f"Standard errors allow for unknown memberships, given the number of groups{selected}."
+    allowed = "unknown memberships" + " and dependence within units" * ("units" in layout.extras)
+    return f"Standard errors allow for {allowed}, given the number of groups{selected}."
 
 
 def _facts(fit: Fit, layout: Layout) -> dict[str, str]:
@@ -118,13 +130,25 @@ def _facts(fit: Fit, layout: Layout) -> dict[str, str]:
     return facts | {name.capitalize(): own or "given" for name, own in layout.extras.items()}
 
 
-def _sharpness(probabilities: np.ndarray) -> str:
+def _facts_of_units(fit: Fit, layout: Layout, count: int) -> dict[str, str]:
+    form, name = fit.model.mixture.form, layout.extras["units"]
+    facts = {"Units": f"{count}" if name is None else f"{count}, by {name}"}
+    if form.fixed:
+        facts["Intercept"] = "fixed for each unit; a group's is the mean of its units'"
+    spreads = np.linalg.norm(fit.loadings, axis=0)[int(form.fixed) : None if form.factors else 1]
+    terms = zip(layout.varying_names[int(form.fixed) :], spreads, strict=False)
+    if len(fit.loadings):
+        listed = (f"{term} {', '.join(f'{s:.3g}' for s in spread)}" for term, spread in terms)
+        facts["Random effects"] = f"standard deviation of {'; '.join(listed)}"
+    return facts
+
+
+def _sharpness(probabilities: np.ndarray, member: str) -> str:
     """Both figures are 1 if every row's group is certain. The second is 0 if none says anything."""
     entropy = special.entr(probabilities).sum(1).mean() / np.log(probabilities.shape[1])
     own = probabilities.max(1).mean()
-    return (
-        f"a row's own group has probability {own:.2f} on average; entropy index {1 - entropy:.2f}"
-    )
+    index = f"entropy index {1 - entropy:.2f}"
+    return f"a {member}'s own group has probability {own:.2f} on average; {index}"
 
 
 def coefficient_names(fit: Fit, layout: Layout) -> np.ndarray:
@@ -139,16 +163,23 @@ def _coefficients(fit: Fit, layout: Layout, alpha: float) -> pd.DataFrame:
     """Wald tests and intervals, or the estimates alone if there is no covariance."""
     theta = np.where(fit.undetermined[:, :, None], np.nan, fit.theta)
     estimates = np.vstack([*theta, fit.beta[layout.support(fit)]])  # (terms, q)
-    table = pd.DataFrame({"coef": estimates.T.ravel()}, coefficient_names(fit, layout).T.ravel())
-    if fit.covariance is not None:
-        variances = np.maximum(fit.covariance.diagonal(), np.finfo(float).tiny)
-        errors = np.sqrt(variances).reshape(estimates.shape).T.ravel() + 0 * table["coef"]
-        df = max(1, round(fit.size) - len(estimates)) if fit.degrees is None else fit.degrees
-        margin = stats.t.isf(alpha / 2, df) * errors
-        table["std err"], table["t"] = errors, table["coef"] / errors
-        table["P>|t|"] = 2 * stats.t.sf(np.abs(table["t"]), df)
-        table[f"[{alpha / 2:g}"] = table["coef"] - margin
-        table[f"{1 - alpha / 2:g}]"] = table["coef"] + margin
+    coef = pd.Series(estimates.T.ravel(), coefficient_names(fit, layout).T.ravel())
+    if fit.covariance is None:
+        return coef.to_frame("coef")
+    variances = np.maximum(fit.covariance.diagonal(), np.finfo(float).tiny)
+    df = max(1, round(fit.size) - len(estimates)) if fit.degrees is None else fit.degrees
+    return wald_table(coef, np.sqrt(variances).reshape(estimates.shape).T.ravel(), df, alpha)
+
+
+def wald_table(
+    coef: pd.Series, errors: np.ndarray, df: np.ndarray | float, alpha: float
+) -> pd.DataFrame:
+    """Each estimate with its standard error, its t test and its interval."""
+    table = coef.to_frame("coef")
+    table["std err"], table["t"] = errors + 0 * coef, coef / errors
+    table["P>|t|"] = 2 * stats.t.sf(np.abs(table["t"]), df)
+    margin = stats.t.isf(alpha / 2, df) * table["std err"]
+    table[f"[{alpha / 2:g}"], table[f"{1 - alpha / 2:g}]"] = coef - margin, coef + margin
     return table
 
 
@@ -157,6 +188,10 @@ def _formats(table: pd.DataFrame) -> dict:
         "t": "{:.2f}",
         "P>|t|": "{:.3f}",
         "rows": "{:d}",
+        "units": "{:d}",
+        "sites": "{:d}",
+        "from": "{}",
+        "to": "{}",
         "share": "{:.3f}",
         "criterion": "{:+.1f}",
     }

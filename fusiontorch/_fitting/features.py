@@ -53,8 +53,19 @@ def rescreen(x: np.ndarray, support: list[int], table: Table, mixture: Mixture) 
     spread = (rows.weight / information * scores.T) @ scores / table.size
     working = rows.x @ (mixture.beta + table.pooled[form.d :])
     working += scores @ np.linalg.pinv(spread, hermitian=True) / information[:, None]
-    in_order = x[table.position.argsort()]
-    return _stepwise(working, in_order, rows.z, rows.weight * information, table.size, support)
+    columns, z = x[table.position.argsort()], rows.z
+    if form.unit_intercept:
+        working += (members * here.unit_law.shift).sum(0).T
+        working, columns, z = (_whitened(here, values) for values in (working, columns, z))
+    return _stepwise(working, columns, z, rows.weight * information, table.size, support)
+
+
+def _whitened(here: Expectation, columns: np.ndarray) -> np.ndarray:
+    """Less the part of each unit's means that its own intercept takes up, as in GLS."""
+    rows, law = here.rows, here.unit_law
+    kept = law.prior[0] * law.root[0, 0]  # the share of the intercept's spread that the rows leave
+    taken = 1 - (rows.unit_means(here.memberships) * kept.mean(1)).sum(0)
+    return columns - rows.for_rows(taken * rows.unit_means(columns.T)).T
 
 
 def _stepwise(

@@ -5,17 +5,20 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from fusiontorch._data.rows import Rows
 from fusiontorch._data.scaling import Scaling
 from fusiontorch._data.table import Table
+from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.families import FAMILIES
 from fusiontorch._mixture.grouping import Grouping
 from fusiontorch._mixture.notes import Notes, on_matching
 from fusiontorch._proposals.selection import Selection
 from fusiontorch._solve.path import Path
 from fusiontorch._support.messages import Message
+from fusiontorch._tuning import NODES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,9 +111,37 @@ class Fit:
             rows.z @ self.theta + rows.x @ self.beta + (0 if rows.offset is None else rows.offset)
         )
 
-    def fitted(self, rows: Rows, memberships: np.ndarray) -> np.ndarray:
-        """The groups' fits (n, q), weighted by `memberships`. None passes a limit."""
-        means = FAMILIES[self.family or "gaussian"].mean(self.predictors(rows))
+    @property
+    def loadings(self) -> np.ndarray:
+        """What each random effect of a unit adds to Θ, for one standard deviation, (r, d, q)."""
+        mixture = self.model.mixture
+        random = mixture.parts.loadings[int(mixture.form.fixed) :]
+        return self.scaling.restore_changes(random.swapaxes(1, 2))
+
+    def of_units(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's memberships (u, K), and what it adds to each group's Θ, (u, K, d, q)."""
+        here = Expectation(self.model.mixture, self.standard(rows))
+        changes = np.einsum("rkqu,rqd->ukdq", here.unit_law.effects, here.mixture.parts.loadings)
+        return rows.unit_means(here.memberships).T, self.scaling.restore_changes(changes)
+
+    def fitted(
+        self, rows: Rows, memberships: np.ndarray, own: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The groups' fits (n, q), weighted by `memberships`. None passes a limit.
+
+        `own` (n, groups, d, q) is what each row's unit adds to Θ. Without it, a fit is the mean
+        over the random effects.
+        """
+        family, eta = FAMILIES[self.family or "gaussian"], self.predictors(rows)
+        if own is not None:
+            means = family.mean(eta + np.einsum("nd,nkdq->knq", rows.z, own))
+        elif family.linear or not len(self.loadings):
+            means = family.mean(eta)
+        else:
+            spread = np.linalg.norm(rows.z @ self.loadings, axis=0)
+            nodes, weights = special.roots_hermitenorm(3 * NODES)
+            each = (w * family.mean(eta + t * spread) for t, w in zip(nodes, weights, strict=True))
+            means = sum(each, np.zeros(())) / weights.sum()
         means[: int(self.never)] = 0.0
         if rows.trials is not None:
             means = means * rows.trials[:, None]
@@ -143,9 +174,10 @@ def _undetermined(table: Table, chosen: Selection) -> np.ndarray:
     to_user, d = np.eye(form.d), form.d
     to_user[0, 1:] = -scaling.centre[1:d] / scaling.scale[1:d]
     to_user[0] /= np.linalg.norm(to_user[0])
+    z = rows.z - form.fixed * rows.for_rows(rows.unit_means(rows.z.T)).T * (np.arange(d) > 0)
     open_entries = np.zeros((chosen.model.n_groups, d), dtype=bool)
     for k in range(len(open_entries) if d > 1 or rows.limits is not None else 0):
-        own = rows.z[(chosen.labels == k) & (rows.censoring == 0)]
+        own = z[(chosen.labels == k) & (rows.censoring == 0)]
         gram = own.T @ own
         gram[0, 0] += form.common_intercept
         values, vectors = np.linalg.eigh(gram)

@@ -23,6 +23,12 @@ from fusiontorch._solve.path import Path
 from fusiontorch._support.messages import Message, message
 from fusiontorch._tuning import HANDFUL
 
+_SEPARATED = message(
+    "separated",
+    "The rows say next to nothing about some coefficient, as when the covariates separate the "
+    "outcomes. Do not trust its size. Fewer groups or covariates may help.",
+)
+
 
 def for_rows(settings: Settings, used: np.ndarray) -> Settings:
     """The settings for the rows in the mask `used`, with their route."""
@@ -72,6 +78,9 @@ def concluded(fit: Fit, rows: Rows, table: Table, settings: Settings) -> Fit:
         fit = fit.noting(*_on_extra_spread(fit, rows, settings))
     # One group's GLM is the mixture's own fit, but that it has no way to estimate a shape.
     alone = form.n_groups == 1 and not family.parameters(1, 1)
+    if table.rows.unit is not None:  # a GLM knows nothing of the units
+        held = family.discrete and _is_held_by_prior(Expectation(fit.model.mixture, table.rows))
+        return fit.noting(*[_SEPARATED] * held)
     if fit.covariance is None or alone:
         fit = refit.refitted(fit, rows, settings)
     elif family.discrete and _is_held_by_prior(Expectation(fit.model.mixture, table.rows)):
@@ -97,7 +106,7 @@ def _on_extra_spread(fit: Fit, rows: Rows, settings: Settings) -> list[Message]:
 def _is_held_by_prior(here: Expectation) -> bool:
     """Whether the rows say next to nothing about some coefficient, as when they are separated."""
     basis = here.form.vector.coefficient_basis
-    return bool(np.linalg.eigvalsh(basis.T @ here.gram(here.memberships)[0] @ basis)[0] < 0.2)
+    return bool(np.linalg.eigvalsh(basis.T @ here.known_gram[0] @ basis)[0] < 0.2)
 
 
 def _reveals_response(rows: Rows) -> bool:

@@ -25,27 +25,33 @@ def select(
     table: Table, settings: Settings, rng: np.random.RandomState, given: Path | None = None
 ) -> Selection:
     """Find the subgroups. A `given` path on all the rows proposes, and is the one reported."""
-    few, leader = Subset.of(table, settings, rng), partial(_leader, settings=settings)
+    few, choose = Subset.of(table, settings, rng), partial(leader, settings=settings)
     seen = given if given is None or few.table is table else given._for_rows(few.rows)
-    search, path = searching.search_groups(few.table, settings, rng, leader, seen)
+    search, path = searching.search_groups(few.table, settings, rng, choose, seen)
     if (size := _second_size(few.table, settings)) > few.table.n and few.table is not table:
         more = Subset.sampled(table, size, rng).table
-        search = searching.second_look(search, leader(search), more)
-    best, remarks = _judged(search, settings)
-    if settings.n_groups and not _is_usable(best, settings) and settings.family is None:
-        chosen = searching.forced(table, settings, best.mixture, path)
+        search = searching.second_look(search, choose(search), more)
+    best = choose(search) if settings.n_groups and settings.family is None else None
+    if best is None or _is_usable(best, settings):
+        chosen = concluded(table, settings, search, path)
     else:
-        criteria = searching.criteria_of(search, settings)
-        if settings.criterion == "mixture":
-            criteria[best.n_groups] = min(criteria[best.n_groups], best.standing)
-        chosen = _estimated(table, settings, polish.with_least_effects(best), path)
-        remarks = (*chosen.notes, *remarks)
-        if not {"curve", "noise shape", "hidden groups"} & {note.kind for note in remarks}:
-            remarks += guards.misfits(best, rng) * (not settings.threshold)
-        chosen = replace(
-            chosen, scores=scores_along(path, criteria), criteria=criteria, notes=remarks
-        )
+        chosen = searching.forced(table, settings, best.mixture, path)
     return few.for_all(chosen) if given is None else replace(chosen, path=given)
+
+
+def concluded(table: Table, settings: Settings, search: Search, path: Path) -> Selection:
+    """The search's best model, estimated on all the table's rows, with its notes."""
+    best, remarks = _judged(search, settings)
+    criteria = searching.criteria_of(search, settings)
+    if settings.criterion == "mixture":
+        criteria[best.n_groups] = min(criteria[best.n_groups], best.standing)
+    chosen = _estimated(table, settings, polish.with_least_effects(best), path)
+    if best.n_groups == 1 and not settings.n_groups:
+        remarks = notes.on_smooth_units(best.form) + remarks
+    remarks = (*chosen.notes, *remarks)
+    if not {"curve", "noise shape", "hidden groups"} & {note.kind for note in remarks}:
+        remarks += guards.misfits(best, search.rng) * (not settings.threshold)
+    return replace(chosen, scores=scores_along(path, criteria), criteria=criteria, notes=remarks)
 
 
 def _second_size(first: Table, settings: Settings) -> int:
@@ -55,7 +61,7 @@ def _second_size(first: Table, settings: Settings) -> int:
     return settings.max_rows if settings.path_rows else 0
 
 
-def _leader(search: Search, settings: Settings) -> Candidate:
+def leader(search: Search, settings: Settings) -> Candidate:
     """The candidate that stands to be chosen."""
     ranked = sorted(search.candidates, key=searching.score_for(settings))
     if wanted := settings.n_groups:
@@ -68,7 +74,7 @@ def _judged(search: Search, settings: Settings) -> tuple[Candidate, Notes]:
         hides = guards.choose(search)[0].n_groups > 1
         return guards.one_group(search, hides), notes.on_hidden_groups() * hides
     if settings.n_groups or settings.criterion == "mbic":
-        return _leader(search, settings), ()
+        return leader(search, settings), ()
     return guards.choose(search)
 
 
@@ -81,7 +87,7 @@ def _are_apart(candidate: Candidate) -> bool:
     if candidate.n_groups == 1 or candidate.form.family.discrete or candidate.form.gating:
         return True
     fits = candidate.table.rows.z @ candidate.mixture.theta / candidate.mixture.scales.min(0)
-    return bool(pdist(fits.reshape(len(fits), -1)).min() > 0.5 * candidate.table.n**0.5)
+    return bool(pdist(fits.reshape(len(fits), -1)).min() > 0.5 * candidate.table.rows.n_units**0.5)
 
 
 def _estimated(table: Table, settings: Settings, best: Candidate, path: Path) -> Selection:
@@ -94,6 +100,10 @@ def _estimated(table: Table, settings: Settings, best: Candidate, path: Path) ->
     mixture, covariance = summit.here.mixture, None
     if not settings.threshold:
         covariance = inference.covariance_of(core, mixture)
+        if mixture.form.fixed:
+            mixture, variances = polish.with_mean_intercepts(summit.here)
+            places = np.arange(mixture.theta.size).reshape(mixture.theta.shape)[:, 0]
+            covariance[places, places] += variances
         if settings.penalty.grouping == "component":
             mixture, covariance = inference.tie_components(mixture, covariance, core.size)
     blind = settings.threshold or (best.follows_structure and table.rows.is_binary)

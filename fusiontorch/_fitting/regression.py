@@ -9,7 +9,7 @@ from fusiontorch import losses
 from fusiontorch._data.rows import Rows
 from fusiontorch._data.scaling import Scaling
 from fusiontorch._data.table import Table
-from fusiontorch._fitting import features, hsa, refined
+from fusiontorch._fitting import features, hsa, refined, units
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._fitting.quantiles import quantile_fit
 from fusiontorch._fitting.searching import table_for
@@ -24,9 +24,14 @@ def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -
     """Fit the rows that have weight, and label them all."""
     used, p = rows.weight > 0, rows.x.shape[1]
     counted, columns = rows.take(used), np.arange(p)
-    settings = (
-        routed(counted, settings) if settings.family is None else hsa.for_rows(settings, used)
-    )
+    counted, settings = units.with_real_units(counted, settings)
+    if counted.unit is not None:
+        sampled = units.first_size(counted, settings) < counted.n_units
+        settings = replace(settings, route="stratified" if sampled else "all pairs")
+    elif settings.family is None:
+        settings = routed(counted, settings)
+    else:
+        settings = hsa.for_rows(settings, used)
     if not settings.select_features or not p:
         table = table_for(counted, settings)
         chosen = _select(table, settings, rng)
@@ -37,6 +42,8 @@ def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -
     else:
         table, chosen, columns = _select_with_columns(counted, settings, rng)
     fit = Fit.of(table, chosen, columns, p, settings.route)
+    if counted.unit is not None:
+        fit = units.with_degrees(fit, table)
     if isinstance(settings.loss, losses.Quantile) and settings.refine:
         fit = _at_quantile(fit, table, settings.loss.tau.item())
     fit = fit.extended(rows, used)
@@ -44,6 +51,8 @@ def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -
 
 
 def _select(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
+    if table.rows.unit is not None:
+        return units.select(table, settings, rng)
     if settings.family is not None:
         return hsa.select(table, settings, rng)
     if settings.refine:

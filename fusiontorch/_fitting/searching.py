@@ -13,7 +13,14 @@ from fusiontorch._data.table import Table
 from fusiontorch._mixture import moves, notes
 from fusiontorch._mixture.candidate import Candidate
 from fusiontorch._mixture.expectation import Expectation
-from fusiontorch._mixture.families import CorrelatedT, Family, OwnCorrelatedT, SkewedT, StudentT
+from fusiontorch._mixture.families import (
+    CorrelatedT,
+    Family,
+    OwnCorrelatedT,
+    SkewedT,
+    StudentT,
+    UnitT,
+)
 from fusiontorch._mixture.grouping import Grouping
 from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._mixture.search import Scope, Search
@@ -35,6 +42,7 @@ def table_for(rows: Rows, settings: Settings) -> Table:
 
     def scaling_of(rows: Rows) -> Scaling:
         family = settings.family or StudentT
+        rows = rows.within_units() if "fixed" in settings.unit_intercepts else rows
         scaling = (
             Scaling.of(rows) if family.linear else Scaling.of_columns(rows, family.level(rows))
         )
@@ -49,13 +57,18 @@ def scope_for(table: Table, settings: Settings) -> Scope:
     families: tuple[type[Family], ...] = (family.widened(rows),)
     if settings.threshold and family.linear:
         families = (family,)
+    elif family.linear and rows.unit is not None:
+        families = (StudentT,) if rows.limits is not None else (UnitT, StudentT)
     elif family.linear and rows.y.shape[1] == 1:
         families = (StudentT, SkewedT)
     elif learns_correlations(table, settings):
         # With common coefficients, a covariance for each group would couple the regressions.
         coupled = rows.x.shape[1] or settings.common_intercept
         families = (CorrelatedT, *[OwnCorrelatedT] * (not coupled), StudentT)
-    return Scope(families, settings.n_groups, settings.common_intercept, settings.threshold)
+    scope = Scope(families, settings.n_groups, settings.common_intercept, settings.threshold)
+    if rows.z.shape[1] == 1 and "fixed" in settings.unit_intercepts:  # nothing could differ
+        scope = replace(scope, most=1, n_groups=None)
+    return replace(scope, unit_intercepts=settings.unit_intercepts, smooth=settings.smooth)
 
 
 def score_for(settings: Settings) -> Callable[[Candidate], float]:

@@ -27,7 +27,7 @@ class Candidate:
 
     Attributes:
         score: the criterion.
-        smallest: the fewest rows that any group wins.
+        smallest: the fewest units that any group wins.
     """
 
     def __init__(self, table: Table, seed: Mixture, max_iter: int = 60, slack: float = 0.0) -> None:
@@ -35,7 +35,7 @@ class Candidate:
         self.table, self.mixture, self.form = table, here.mixture, here.form
         self.n_groups, self.log_likelihood = here.form.n_groups, here.log_likelihood
         self.score = criterion(here) if math.isfinite(here.value) else math.inf
-        self.smallest = int(np.bincount(here.memberships.argmax(0), minlength=self.n_groups).min())
+        self.smallest = int(np.bincount(here.unit_counts.argmax(0), minlength=self.n_groups).min())
 
     def expect(self) -> Expectation:
         """On the table's rows. It is not kept, since a search has many candidates."""
@@ -44,7 +44,8 @@ class Candidate:
     @property
     def filled(self) -> bool:
         """Whether every group has rows to spare beyond its coefficients."""
-        fewest = SMALLEST_GROUP + self.form.d - 1
+        rows = self.table.rows
+        fewest = max(2, math.ceil((SMALLEST_GROUP + self.form.d - 1) * rows.n_units / rows.n))
         if self.form.threshold:  # a boundary could cut off any few rows that suit it
             fewest = max(fewest, math.ceil(2.5 * NEGLIGIBLE * self.table.n))
         return self.n_groups == 1 or self.smallest >= fewest
@@ -57,10 +58,11 @@ class Candidate:
     @cached_property
     def valleys(self) -> np.ndarray:
         """The z-score of the dip between each two groups, (K, K)."""
-        scores = valleys.between_groups(self.expect())
-        if abs(scores.min() / valleys.required_evidence(self.table.size) - 1) < 0.5:
+        between = valleys.between_groups if self.table.rows.unit is None else valleys.between_units
+        scores = between(self.expect())
+        if abs(scores.min() / valleys.required_evidence(self.table.unit_count) - 1) < 0.5:
             # A faint dip moves with the fit's last digits, which must not decide a close call.
-            return valleys.between_groups(climb(self.table, self.mixture, precise=True).here)
+            return between(climb(self.table, self.mixture, precise=True).here)
         return scores
 
     @cached_property
@@ -73,7 +75,7 @@ class Candidate:
         count = self.n_groups
         if not self.filled or not self._needs_valleys:
             return self.filled
-        needed, nearest = valleys.required_evidence(self.table.size), self.valleys.min(1)
+        needed, nearest = valleys.required_evidence(self.table.unit_count), self.valleys.min(1)
         typical = max(
             needed, min(PLAIN / 2, needed + min(self.form.d * self.form.q, 2) * (count - 2) / 4)
         )

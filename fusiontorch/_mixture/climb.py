@@ -35,7 +35,8 @@ def climb(
     with np.errstate(all="ignore"):  # a trial step may overflow, and its value then tells
         if seed.form.threshold:
             return Summit(thresholds.climb(table, seed, max_iter, tol), True)
-        if not max_iter or (seed.form.q > 1 and not seed.form.spreading):
+        plain = not seed.form.spreading and table.rows.unit is None
+        if not max_iter or (seed.form.q > 1 and plain):
             return _by_em(table, seed, max_iter * (1 + 2 * precise), tol * (100 if precise else 2))
         return _by_quasi_newton(table, seed, max_iter, tol)
 
@@ -50,6 +51,11 @@ def limits(table: Table, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
 
 def stiffness(here: Expectation) -> np.ndarray:
     """About the information that one row has on each parameter."""
+    if (form := here.form).n_effects:  # which take up much of it
+        own = np.abs(here.known_gram.diagonal(0, 1, 2)) / here.rows.n + 1e-12
+        theta = own[:, : form.n_groups * form.d].reshape(form.q, -1, form.d).sum(1)
+        beta = own[:, form.n_groups * form.d :]
+        return form.vector.filled(1.0, theta=theta, beta=beta, loadings=theta, gate=0.1)
     typical = (here.memberships[:, None] * here.law.curvature).sum(0).mean(1)[:, None]
     return here.form.vector.filled(1.0, theta=typical, beta=typical, gate=0.1)
 

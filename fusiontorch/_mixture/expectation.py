@@ -9,6 +9,7 @@ from scipy import special
 from fusiontorch._data.rows import Rows
 from fusiontorch._mixture import gate as gates
 from fusiontorch._mixture.families import Family
+from fusiontorch._mixture.families.unit_law import UnitLaw
 from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._tuning import EVEN_ROWS, PLENTY_ROWS
 
@@ -44,14 +45,25 @@ class Expectation:
 
     @cached_property
     def _posterior(self) -> tuple[np.ndarray, np.ndarray]:
-        of_rows = self.law.log_density
-        of_units = self.rows.unit_sums(of_rows[:, 0] if of_rows.shape[1] == 1 else of_rows.sum(1))
+        each = self.law.unit_log_density
+        of_units = each[:, 0] if each.shape[1] == 1 else each.sum(1)
         return gates.posterior(of_units + self.rows.unit_means(self.log_shares))
 
-    @property
+    @cached_property
     def memberships(self) -> np.ndarray:
         """Each row's probability of each group, (K, n), given all the responses of its unit."""
         return self.rows.for_rows(self._posterior[0])
+
+    @property
+    def unit_counts(self) -> np.ndarray:
+        """Each unit's weight in each group, (K, units)."""
+        return self._posterior[0] * self.rows.unit_weight
+
+    @property
+    def unit_law(self) -> UnitLaw:
+        """The `law`, where the rows have units."""
+        assert isinstance(self.law, UnitLaw)
+        return self.law
 
     @property
     def log_densities(self) -> np.ndarray:
@@ -61,7 +73,7 @@ class Expectation:
     @cached_property
     def log_likelihood(self) -> float:
         """The weighted sum of those."""
-        return float(self.rows.unit_means(self.rows.weight[None])[0] @ self.log_densities)
+        return float(self.rows.unit_weight @ self.log_densities)
 
     @cached_property
     def _share_prior(self) -> tuple[float, float]:
@@ -97,8 +109,11 @@ class Expectation:
     def information(self) -> np.ndarray:
         """The Fisher information, estimated by the outer product of the units' scores."""
         rows, vector = self.rows, self.form.vector
+        if rows.unit is not None:
+            scores = self.unit_scores() / np.sqrt(rows.unit_weight)
+            return scores @ scores.T
         blocks, total = list(self._blocks(np.sqrt(rows.weight))), np.zeros((vector.size,) * 2)
-        step = PLENTY_ROWS if rows.unit is None else rows.n
+        step = PLENTY_ROWS
         for first in range(0, rows.n, step):
             at, scores = (
                 slice(first, first + step),
@@ -107,9 +122,22 @@ class Expectation:
             for name, left, right in blocks:
                 products = left[:, None, at] * right[:, at]
                 scores[vector.places[name]] = products.reshape(-1, scores.shape[1])
-            scores = rows.unit_sums(scores)
             total += scores @ scores.T
         return total
+
+    def unit_scores(self) -> np.ndarray:
+        """Each unit's part in the log-likelihood's gradient, (parameters, units)."""
+        rows, vector = self.rows, self.form.vector
+        scores = np.zeros((vector.size, rows.n_units))
+        for name, left, right in self._blocks(rows.weight):
+            for j, term in enumerate(right):
+                scores[vector.places[name]][j :: len(right)] = rows.unit_sums(left * term)
+        return scores
+
+    @cached_property
+    def known_gram(self) -> np.ndarray:
+        """The `gram` at the rows' own memberships."""
+        return self.gram(self.memberships)
 
     def gram(self, memberships: np.ndarray) -> np.ndarray:
         """The information on a response's Θ and B if those memberships were known.
@@ -126,6 +154,13 @@ class Expectation:
             gram[:, :split, split:] = across = left @ x.T
             gram[:, split:, :split] = across.swapaxes(1, 2)
             gram[:, split:, split:] = (weights.sum(1)[:, None] * x) @ x.T
+        if self.form.n_effects:
+            lost = self.unit_law.absorbed(np.vstack([z, x]))
+            for k, weight in enumerate(self.rows.unit_means(memberships * self.rows.weight)):
+                own = np.r_[k * d : (k + 1) * d, split:size]
+                gram[:, own[:, None], own] -= (weight * lost[:, k] @ lost[:, k].swapaxes(2, 3)).sum(
+                    0
+                )
         return gram
 
     def _blocks(self, weight: np.ndarray) -> Iterator[_Block]:
@@ -151,8 +186,11 @@ class Expectation:
                 )
         if len(law.shape):
             yield "shape", law.shape_scores(counts), ones
+        if form.n_effects > form.fixed:
+            on_loadings = (counts[:, None] * self.unit_law.on_loadings).sum(1)
+            yield "loadings", on_loadings.reshape(-1, rows.n), z
         if form.n_groups > 1:
             surprise = counts - weight * self.shares
             if rows.unit is not None:  # a unit draws its group once
-                surprise /= np.bincount(rows.unit)[rows.unit]
+                surprise /= rows.for_rows(rows.unit_sizes)
             yield "gate", surprise, rows.terms(form.gating)

@@ -10,7 +10,13 @@ import numpy as np
 
 from fusiontorch._data.rows import Terms
 from fusiontorch._mixture.families import Family
-from fusiontorch._tuning import COEFFICIENT_PRECISION, GATE_PRECISION, NOISE_LIMIT, NOISE_PRECISION
+from fusiontorch._tuning import (
+    COEFFICIENT_PRECISION,
+    FAR,
+    GATE_PRECISION,
+    NOISE_LIMIT,
+    NOISE_PRECISION,
+)
 
 
 class Parts(NamedTuple):
@@ -23,6 +29,7 @@ class Parts(NamedTuple):
     trend: np.ndarray  # (h,): the scale is times log₂(1 + exp(trend·spreading terms))
     shape: np.ndarray  # the family's own
     gate: np.ndarray  # (K, 1 + g): the log-odds of the shares, and their slopes
+    loadings: np.ndarray  # (r, q, d): what each of a unit's effects adds to Θ
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,18 @@ class Form:
     gating: Terms = ()  # that the shares follow
     threshold: bool = False  # whether the gate alone decides each row's group
     never: bool = False  # whether group 0 never has an event
+    unit_intercept: str | None = None  # "random" or "fixed", if each unit has its own
+    factors: int = 0  # directions in which the units' slopes also vary at random
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the units' intercepts are free, which leaves the groups none."""
+        return self.unit_intercept == "fixed"
+
+    @property
+    def n_effects(self) -> int:
+        """How many a unit has for each response."""
+        return bool(self.unit_intercept) + self.factors
 
     def but(self, **changes: Any) -> Self:
         """Another form. One group has none of the features that tell groups apart."""
@@ -74,16 +93,20 @@ class Vector:
         self.parameters = family.parameters(count, q)
         self.shapes: list[tuple[int, ...]] = [(count, q, form.d), (q, form.p), (q,), (count,)]
         self.shapes += [(len(form.spreading),), (len(self.parameters),)]
-        self.shapes += [(count, 1 + len(form.gating))]
+        self.shapes += [(count, 1 + len(form.gating)), (form.n_effects, q, form.d)]
         ends = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         self.places = dict(zip(Parts._fields, map(slice, ends, ends[1:]), strict=True))
         self.size = ends[-1]
 
         lows, highs, precisions = np.array([p[2:] for p in self.parameters]).reshape(-1, 3).T
-        self.low = self.filled(-np.inf, spreads=-NOISE_LIMIT, shape=lows)
-        self.high = self.filled(np.inf, scale=40.0, spreads=NOISE_LIMIT, shape=highs)
+        widest = np.inf if family.linear else FAR  # beyond which quadrature cannot be trusted
+        self.low = self.filled(-np.inf, spreads=-NOISE_LIMIT, shape=lows, loadings=-widest)
+        self.high = self.filled(
+            np.inf, scale=40.0, spreads=NOISE_LIMIT, shape=highs, loadings=widest
+        )
         ridge = COEFFICIENT_PRECISION * (family.discrete and count > 1)
         priors = {"spreads": NOISE_PRECISION, "trend": 1.0, "shape": precisions}
+        priors["loadings"] = ridge
         slopes = np.arange(1 + len(form.gating)) > 0
         gate = GATE_PRECISION * slopes * (not form.threshold)
         self.precision = self.filled(0.0, theta=ridge, beta=ridge, gate=gate, **priors)
@@ -95,6 +118,11 @@ class Vector:
         sources.theta[: int(form.never)] = sources.gate[0] = -1
         sources.scale[: q * (family.discrete or family.absorbs_scales)] = -1
         sources.spreads[: count * (not form.own_scales)] = -1
+        sources.loadings[:1, :, 1:] = -1
+        for j in range(form.factors):  # a triangle, since a rotation of them changes nothing
+            sources.loadings[1 + j, :, 1 : 1 + j] = -1
+        if form.fixed:
+            sources.theta[:, :, 0] = sources.loadings[:, :, 0] = -1
         self.free = np.flatnonzero(self.sources == np.arange(self.size))
         self.precision[self.sources < 0] = 0.0
 

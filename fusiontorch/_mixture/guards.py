@@ -17,7 +17,7 @@ from fusiontorch._mixture.families import CorrelatedT, SkewedT
 from fusiontorch._mixture.gate import most_related
 from fusiontorch._mixture.notes import Notes
 from fusiontorch._mixture.search import Search, spreading_term
-from fusiontorch._mixture.shapes import shaped_score
+from fusiontorch._mixture.shapes import shaped_score, unit_shaped_score
 from fusiontorch._tuning import CLUMPS, COMB, HANDFUL, MAX_GROUPS, NEGLIGIBLE, NOTABLE, PLAIN
 
 
@@ -36,12 +36,10 @@ def choose(search: Search) -> tuple[Candidate, Notes]:
 
 def rival(search: Search, grouped: Candidate, count: int) -> Notes:
     """A note on what one group needs to beat the `count` groups, if anything does."""
-    single, rows = search.best(1), search.table.rows
-    measured = not single.form.family.discrete and not rows.censoring.any()
-    shaped = shaped_score(single.expect()) if measured and not _is_comb(grouped) else math.inf
+    single, rows, shaped = search.best(1), search.table.rows, shape_rival(search, grouped)
     # Real noise is so often lopsided that this rival is let off the charge for its spread.
     if min(shaped, _lopsided_score(search, single) - NOTABLE) < grouped.standing:
-        return notes.beaten_by_shape(count)
+        return notes.beaten_by_shape(count, rows.unit is not None)
     if valleys.in_covariates(grouped.expect()) > CLUMPS:  # a curve would only bridge the gaps
         return ()
     for curve in bends(search.table, search.pooled):
@@ -50,6 +48,15 @@ def rival(search: Search, grouped: Candidate, count: int) -> Notes:
         if min(alone.score, _lopsided_score(search, alone)) < groups:
             return notes.on_curve(curve.names, count)
     return ()
+
+
+def shape_rival(search: Search, grouped: Candidate) -> float:
+    """The score of one group whose noise, or whose units' spread, has one peak of any shape."""
+    single, rows = search.best(1), search.table.rows
+    if rows.unit is not None:
+        return unit_shaped_score(single.expect(), single.score, grouped.mixture)
+    measured = not single.form.family.discrete and not rows.censoring.any()
+    return shaped_score(single.expect()) if measured and not _is_comb(grouped) else math.inf
 
 
 def curved(search: Search, curve: Bends) -> Candidate:
@@ -90,7 +97,7 @@ def misfits(chosen: Candidate, rng: np.random.RandomState) -> Notes:
     gap = float(np.abs(shares - cuts / HANDFUL).max())
     whole = not chosen.form.family.discrete or (rows.y % 1 == 0).all()
     return notes.on_misfit(gap) * bool(
-        whole and gap > NEGLIGIBLE + PLAIN / 2 / math.sqrt(table.size)
+        whole and gap > NEGLIGIBLE + PLAIN / 2 / math.sqrt(table.unit_count)
     )
 
 

@@ -9,7 +9,7 @@ from fusiontorch._data.table import Table
 from fusiontorch._mixture.climb import limits, stiffness
 from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.mixture import Mixture
-from fusiontorch._tuning import DOUBT_COST
+from fusiontorch._tuning import DOUBT_COST, HANDFUL
 
 
 def covariance_of(table: Table, mixture: Mixture) -> np.ndarray:
@@ -29,9 +29,30 @@ def covariance_of(table: Table, mixture: Mixture) -> np.ndarray:
     # A direction without curvature gets a huge variance, not a negative one.
     root = directions / np.sqrt(np.maximum(np.abs(sizes), 1e-12))
     effects = np.array([_reported(other) - _reported(mixture) for other in nudged]).T / 1e-5
+    covariance = (effects @ root) @ (effects @ root).T
+    if table.rows.unit is not None:
+        covariance = _by_units(here, effects @ root @ root.T @ moves.T, covariance)
     doubt = 1 - float(here.memberships.max(0).mean())  # the share of rows that are misplaced
     n, used = table.size * mixture.form.q, len(sizes) * (1 + min(DOUBT_COST * doubt, 3.0))
-    return (effects @ root) @ (effects @ root).T * n / max(n - used, n / 4)
+    return covariance * n / max(n - used, n / 4)
+
+
+def _by_units(here: Expectation, influence: np.ndarray, modelled: np.ndarray) -> np.ndarray:
+    """The sandwich, which holds for any dependence within units.
+
+    From few units it is unsteady, so no error is then less than the model's own.
+    """
+    sizes = np.maximum(here.unit_counts.sum(1), 2.0)
+    unbiased = np.sqrt(sizes / (sizes - 1))[here.unit_counts.argmax(0)]
+    pulls = influence @ (here.unit_scores() * unbiased)
+    sandwich = pulls @ pulls.T
+    if sizes.min() >= 2 * HANDFUL:
+        return sandwich
+    if here.rows.n_units <= len(sandwich):  # it is singular
+        sandwich, modelled = modelled, sandwich
+    ratios = modelled.diagonal() / (sandwich.diagonal() + 1e-300)
+    widening = np.sqrt(np.maximum(ratios, 1.0))
+    return sandwich * np.outer(widening, widening)
 
 
 def tie_components(

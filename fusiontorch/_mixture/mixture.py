@@ -9,6 +9,8 @@ from fusiontorch._data.rows import Rows
 from fusiontorch._mixture import gate as gates
 from fusiontorch._mixture.families import Family
 from fusiontorch._mixture.families.censored import Censored
+from fusiontorch._mixture.families.quadrature import Quadrature
+from fusiontorch._mixture.families.unit_t import Elliptical
 from fusiontorch._mixture.form import Form, Parts
 from fusiontorch._tuning import LONGEST_STEP
 
@@ -30,7 +32,10 @@ class Mixture:
         vector = form.vector
         start = [parameter.start for parameter in vector.parameters]
         mixture = cls(form, vector.filled(0.0, **{"shape": start} | parts))
-        theta, _, scale, spreads, *_, gate = mixture.parts
+        theta, _, scale, spreads, *_, gate, loadings = mixture.parts
+        if form.n_effects:
+            loadings *= vector.parts(vector.sources).loadings >= 0
+            loadings[0, :, 0] = np.where(form.fixed, 1.0, loadings[0, :, 0])
         gate -= gate[0].copy()
         scale += spreads.mean()
         spreads[:] = (spreads - spreads.mean()) * form.own_scales
@@ -90,11 +95,15 @@ class Mixture:
             trend=parts.trend @ _carried(old.spreading, form.spreading),
             shape=shape,
             gate=parts.gate[groups] @ _carried(((), *old.gating), ((), *form.gating)),
+            loadings=self._loadings_for(form),
         )
 
     def ordered(self, rows: Rows) -> Self:
-        """The same mixture with its groups in order of their first response at average z."""
-        levels = rows.z.mean(0) @ self.theta
+        """The same mixture with its groups in order of their first response at average z.
+
+        With fixed intercepts, it is in order of their last slope.
+        """
+        levels = self.theta[:, -1] if self.form.fixed else rows.z.mean(0) @ self.theta
         return self.recast(self.form, levels[:, 0].argsort(kind="stable"))
 
     def predictors(self, rows: Rows) -> np.ndarray:
@@ -111,8 +120,17 @@ class Mixture:
         log_scale = (self.parts.scale + self.parts.spreads[:, None])[:, :, None]
         if self.form.spreading:  # the scale is linear in the terms where it is large, and positive
             log_scale = log_scale + np.log(np.logaddexp(0, self.trend_at(rows)) / math.log(2))
-        law = self.form.family(rows, self.predictors(rows), log_scale, self.parts.shape)
-        return Censored(law) if rows.limits is not None and rows.censoring.any() else law
+        form, censored = self.form, rows.limits is not None and rows.censoring.any()
+
+        def given(eta: np.ndarray) -> Family:
+            law = form.family(rows, eta, log_scale, self.parts.shape)
+            return Censored(law) if censored else law
+
+        plain = given(self.predictors(rows))
+        if rows.unit is None and not form.n_effects:
+            return plain
+        kind = Elliptical if form.family.elliptical and not censored else Quadrature
+        return kind(plain, given, self.parts.loadings, form.fixed)
 
     def trend_at(self, rows: Rows) -> np.ndarray:
         """The trend times the spreading terms, (n,)."""
@@ -130,6 +148,19 @@ class Mixture:
         shares = rows.unit_means(np.exp(self.log_shares(rows)) * np.ones(rows.n))
         groups = rows.for_rows(shares.cumsum(0)[:-1] < rng.random_sample(shares.shape[1])).sum(0)
         return rows.limited(self.law(rows).draw(rng)[groups, :, np.arange(rows.n)])
+
+    def _loadings_for(self, form: Form) -> np.ndarray:
+        """A new effect begins as large as the noise. A dropped one leaves its intercept behind."""
+        old, loadings = self.parts.loadings, np.zeros((form.n_effects, form.q, form.d))
+        loadings[: len(old)] = old[: len(loadings)]
+        if len(loadings) and len(old) != len(loadings):
+            dropped = (
+                np.square(old[[0, *range(len(loadings), len(old))], :, 0]) if len(old) else None
+            )
+            loadings[0, :, 0] = (
+                np.exp(self.parts.scale) / 2 if dropped is None else dropped.sum(0) ** 0.5
+            )
+        return loadings
 
 
 def _carried(old: tuple, new: tuple) -> np.ndarray:

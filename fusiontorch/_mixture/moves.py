@@ -37,11 +37,11 @@ def splits(here: Expectation, rng: np.random.RandomState) -> Iterator[np.ndarray
             sides += [pulls @ direction > 0 for direction in widest.T[-2:]]
             if not form.family.discrete:
                 sides.append(_near_a_plane(rows.z, here.law.residual[k].T, weights[k], rng))
-        yield from (_with_group(members, members[k] * side, k) for side in sides)
+        yield from (with_group(members, members[k] * side, k) for side in sides)
     if rows.n > 4 * SMALLEST_GROUP * form.d:
-        yield from (_with_group(members, clump) for clump in _worst_clumps(here, rng))
+        yield from (with_group(members, clump) for clump in _worst_clumps(here, rng))
     if form.family.discrete and not form.never and not rows.y.all():
-        yield _with_group(members, (rows.y[:, 0] == 0) / 2)
+        yield with_group(members, (rows.y[:, 0] == 0) / 2)
 
 
 def slices(here: Expectation, count: int) -> np.ndarray:
@@ -66,7 +66,7 @@ def drifts(here: Expectation, terms: np.ndarray) -> Iterator[np.ndarray]:
             before = weight[order].cumsum()
             drift = np.square((weight[:, None] * pulls)[order].cumsum(0)).sum(1)
             peak = order[(drift / (before * (1 - before) + 0.05)).argmax()]
-            yield _with_group(members, members[k] * (position > position[peak]), k)
+            yield with_group(members, members[k] * (position > position[peak]), k)
 
 
 def _divisible(here: Expectation) -> list[int]:
@@ -80,7 +80,8 @@ def _say(here: Expectation) -> np.ndarray:
     return weights / (weights.sum(1, keepdims=True) + 1e-300)
 
 
-def _with_group(members: np.ndarray, new: np.ndarray, source: int | None = None) -> np.ndarray:
+def with_group(members: np.ndarray, new: np.ndarray, source: int | None = None) -> np.ndarray:
+    """With a `new` group, whose rows come from the `source` or else from all the groups."""
     taken = members * new if source is None else np.outer(np.arange(len(members)) == source, new)
     return np.vstack([members - taken, new])
 
@@ -128,7 +129,7 @@ def _worst_clumps(here: Expectation, rng: np.random.RandomState) -> Iterator[np.
     misfits = (members[:, None] * np.square(here.law.slope) / here.law.curvature).sum((0, 1))
     points = (members[:, None] * here.law.residual).sum(0).T
     if here.form.family.linear:  # t noise forgives outliers, but its density still ranks them
-        misfits, points = -here.rows.for_rows(here.log_densities[None])[0], here.law.residual[0].T
+        misfits, points = -here.log_densities, here.law.residual[0].T
     fewest, z = 2 * SMALLEST_GROUP * here.form.d, here.rows.z
     ranked, count = misfits.argsort()[::-1], max(fewest, round(TINY_SHARE * n))
     while count >= fewest:

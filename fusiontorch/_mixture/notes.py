@@ -22,7 +22,7 @@ def on_valleys(n_groups: int) -> Notes:
 
 def on_matching(rows: Rows, form: Form) -> Notes:
     """Nothing but their order links the groups of one category to those of another."""
-    kinds = rows.two_valued[1:]
+    kinds = rows.categories
     linked = form.n_groups == 1 or form.common_intercept or rows.structure.size
     if linked or not len(kinds) or not kinds.all():
         return ()
@@ -33,10 +33,22 @@ def on_matching(rows: Rows, form: Form) -> Notes:
     return (message("matching", text),)
 
 
-def beaten_by_shape(n_groups: int) -> Notes:
-    """One group won with noise of a shape that the families lack."""
-    text = "Note: skewed or flat-topped noise fits better than {count} groups."
+def beaten_by_shape(n_groups: int, of_units: bool = False) -> Notes:
+    """One group won with noise, or with effects of the units, of a shape that the families lack."""
+    subject = (
+        "a skewed or flat-topped spread of the units" if of_units else "skewed or flat-topped noise"
+    )
+    text = f"Note: {subject} fits better than {{count}} groups."
     return (message("noise shape", text, count=n_groups),)
+
+
+def on_smooth_units(form: Form) -> Notes:
+    """One group won, with random effects."""
+    kinds = ["intercepts"] * (form.unit_intercept == "random") + ["slopes"] * bool(form.factors)
+    text = (
+        "Note: the units differ smoothly, not in groups. One group with random {kinds} fits best."
+    )
+    return (message("smooth", text, kinds=" and ".join(kinds)),) * bool(kinds)
 
 
 def on_curve(columns: list[str], beaten: int | None = None) -> Notes:

@@ -24,12 +24,25 @@ def polished(table: Table, mixture: Mixture, in_order: bool = True) -> Summit:
 
 
 def narrowed(table: Table, wide: Summit, family: type[Family]) -> Summit:
-    """The fit in the family that the user named, unless the wider one is clearly better."""
+    """The fit in the family that the user named, unless the wider one is clearly better.
+
+    One group of units needs no wider one, since its errors hold for any spread.
+    """
     if wide.here.form.family is family:
         return wide
     narrow = polished(table, wide.here.mixture.recast(wide.here.form.but(family=family)))
     gain = 2 * (wide.here.log_likelihood - narrow.here.log_likelihood)
-    return wide if gain > PROMISING**2 else narrow
+    robust = table.rows.unit is not None and wide.here.form.n_groups == 1
+    return wide if gain > PROMISING**2 and not robust else narrow
+
+
+def with_mean_intercepts(here: Expectation) -> tuple[Mixture, np.ndarray]:
+    """Fixed intercepts leave a group's own open, so it is their mean. Also its variance, (K, q)."""
+    shares = (here.unit_counts / (here.unit_counts.sum(1, keepdims=True) + 1e-300))[:, None]
+    own, theta = here.unit_law.effects[0], here.mixture.parts.theta.copy()
+    means = (shares * own).sum(2)
+    theta[:, :, 0] += means
+    return here.mixture.but(theta=theta), np.square(shares * (own - means[:, :, None])).sum(2)
 
 
 def with_least_effects(chosen: Candidate) -> Candidate:
@@ -38,8 +51,8 @@ def with_least_effects(chosen: Candidate) -> Candidate:
     If a yes-or-no term varies, its rows may fit just as well with their groups swapped. The
     likelihood then cannot choose, and a wrong choice would show as large effects of opposite signs.
     """
-    z = chosen.table.rows.z
-    for c in np.flatnonzero(chosen.table.rows.two_valued):
+    rows, z = chosen.table.rows, chosen.table.rows.z
+    for c in 1 + np.flatnonzero(rows.categories):
         inside, theta = z[:, c] == z[:, c].max(), chosen.mixture.theta
         there = z[inside].mean(0) @ theta  # (K, q)
         without = there - np.ptp(z[:, c]) * (theta[:, c] - theta[:, c].mean(0))
@@ -64,7 +77,7 @@ def without_borrowed_rows(table: Table, mixture: Mixture) -> Mixture:
     here, z = Expectation(mixture, table.rows), table.rows.z
     members, changed = here.memberships.copy(), False
     labels = members.argmax(0)
-    for k, sure in enumerate(members > SURE if z.shape[1] > 1 else []):
+    for k, sure in enumerate(members > SURE if z.shape[1] > 1 and table.rows.unit is None else []):
         mostly_sure = sure.sum() >= SURE * np.count_nonzero(labels == k) > 0
         if mostly_sure and np.linalg.matrix_rank(z[sure]) < z.shape[1]:
             members[k], changed = members[k] * sure, True

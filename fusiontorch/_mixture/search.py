@@ -10,10 +10,10 @@ import numpy as np
 
 from fusiontorch._data.rows import Terms
 from fusiontorch._data.table import Table
-from fusiontorch._mixture import moves
+from fusiontorch._mixture import moves, unit_moves
 from fusiontorch._mixture.candidate import Candidate
 from fusiontorch._mixture.expectation import Expectation
-from fusiontorch._mixture.families import Family, SkewedT, StudentT
+from fusiontorch._mixture.families import Family, SkewedT, StudentT, UnitT
 from fusiontorch._mixture.form import Form
 from fusiontorch._mixture.gate import most_related
 from fusiontorch._mixture.mixture import Mixture
@@ -40,6 +40,8 @@ class Scope:
     threshold: bool = False  # whether the structure alone must decide the groups
     most: int = MAX_GROUPS
     tiles: bool = False  # whether several components may make up one group
+    unit_intercepts: tuple[str | None, ...] = (None,)  # seeds have the first
+    smooth: bool = False  # whether units may have random slopes, and one group any random effects
 
 
 class Search:
@@ -58,12 +60,17 @@ class Search:
         self.table, self.scope, self.rng = table, scope, rng
         (n, d), q, p = table.rows.z.shape, table.rows.y.shape[1], table.rows.x.shape[1]
         # Each group needs a few rows of its own, beyond those that the slopes can fit exactly.
-        self.most = max(1, min(scope.most, (n - 2 * p) // (d + 2), math.isqrt(2 * n)))
+        units = table.rows.n_units
+        self.most = max(
+            1, min(scope.most, (n - 2 * p) // (d + 2), math.isqrt(2 * units), units // 2)
+        )
+        self.moves = moves if table.rows.unit is None else unit_moves
         if wanted := scope.n_groups:  # one more shows what the wanted number hides
             beyond = self.most if scope.tiles else min(self.most, wanted + (not scope.threshold))
             self.most = max(wanted, beyond)
         if first is None:
-            first = Mixture.of(Form(scope.families[0], 1, q, d, p, scope.common_intercept))
+            form = Form(scope.families[0], 1, q, d, p, scope.common_intercept)
+            first = Mixture.of(form).recast(form.but(unit_intercept=scope.unit_intercepts[0]))
             first = settled(table, first, np.ones((1, n)), GLANCE)
         self.candidates = [Candidate(table, first)]
         self.pooled, self.explored = self.candidates[0].expect(), set[Candidate]()
@@ -97,8 +104,11 @@ class Search:
     def add(self, seeds: Iterable[Mixture], finalists: int = FINALISTS) -> None:
         """Refine the seeds in rounds. Each round drops those that lag, but for a few finalists."""
         field = [Candidate(self.table, seed, max_iter=0) for seed in seeds]
-        starters = self._contenders(field, 2 * finalists, 4 * NOTABLE)
-        field = [Candidate(self.table, seed.mixture, GLANCE) for seed in starters]
+        if self.table.rows.unit is None:
+            starters = self._contenders(field, 2 * finalists, 4 * NOTABLE)
+            field = [Candidate(self.table, seed.mixture, GLANCE) for seed in starters]
+        elif finalists == FINALISTS:  # a unit's group is so plain that a seed's score says enough
+            finalists = 1
         for glance in self._contenders(field, finalists, 2 * NOTABLE):
             if self._is_new(glance):
                 # The last digits of a mixture that is far behind would change nothing.
@@ -115,11 +125,13 @@ class Search:
         if self.scope.threshold:
             return self.add(around(table, m, self._seed_form(plain), pooled) for m in partitions)
         self.add(around(table, members, plain, pooled) for members in partitions)
-        if plain.q > 1:  # groups of unequal spread can pass for many alike
+        if (
+            plain.q > 1 and table.rows.unit is None
+        ):  # groups of unequal spread can pass for many alike
             rich = plain.but(n_groups=2, own_scales=True, family=self.scope.families[-2:][0])
             self.add(around(table, members, rich, pooled) for members in partitions)
         # With constant shares, groups that differ in x can slide back to the pooled slope.
-        gates = (_telling(pooled, 1.0 * members, (), PLAIN + 1) for members in partitions)
+        gates = (_gating_term(pooled, 1.0 * members, PLAIN + 1) for members in partitions)
         gated = [pair for pair in zip(partitions, gates, strict=True) if pair[1]][: FINALISTS + 1]
         return self.add(around(table, m, plain.but(n_groups=2, gating=g), pooled) for m, g in gated)
 
@@ -128,6 +140,7 @@ class Search:
         while leader := next((c for c in self._leaders() if c not in self.explored), None):
             self.explored.add(leader)
             here = leader.expect()
+            self.add(self._with_random_slopes(here))
             self.add(self._variants(here), finalists=1)
             if leader is self.best(leader.n_groups):  # or its better variant gets the next turn
                 if not self.scope.threshold:
@@ -145,9 +158,9 @@ class Search:
             return
         if count == 2:  # a skew or a trend in one group's noise may stand for the groups
             here = self.pooled
-        form, splits = self._seed_form(here.form), list(moves.splits(here, self.rng))
+        form, splits = self._seed_form(here.form), list(self.moves.splits(here, self.rng))
         if form.d * form.q == 1 and count > 2 and not form.never:
-            splits.append(moves.slices(here, count))
+            splits.append(self.moves.slices(here, count))
         seeds = [around(self.table, members, form, here) for members in splits]
         for gating in self._structural_gatings():
             cuts, gated = moves.drifts(here, rows.terms(gating)[1:]), form.but(gating=gating)
@@ -160,7 +173,9 @@ class Search:
         if form.d * form.q == 1 and not self.scope.threshold:
             counts = set(range(count + 2, min(3 * count, self.most) + 1)) - self._sliced
             self._sliced |= counts
-            seeds = (around(self.table, moves.slices(here, k), form, here) for k in sorted(counts))
+            seeds = (
+                around(self.table, self.moves.slices(here, k), form, here) for k in sorted(counts)
+            )
             self.add(seeds, finalists=len(counts))
 
     def _seed_form(self, form: Form) -> Form:
@@ -221,19 +236,27 @@ class Search:
             else:
                 yield here.mixture.recast(form)
 
+    def _with_random_slopes(self, here: Expectation) -> Iterator[Mixture]:
+        may_vary = here.form.n_groups == 1 or any(self.scope.unit_intercepts)
+        if self.scope.smooth and may_vary and here.form.factors < here.form.d - 1:
+            yield from unit_moves.with_factor(here)
+
     def _forms_near(self, here: Expectation) -> Iterator[Form]:
         form, scaled = here.form, not here.form.family.discrete
         yield form.but(own_scales=scaled and not form.own_scales)
         if self.scope.threshold:
             return
+        yield from self._forms_of_units(form)
         for family in self.scope.families:
+            if form.family is UnitT and not _has_wild_rows(here):  # quadrature is dear
+                break
             if form.n_groups > 1 or not family.absorbs_scales:
                 # Skew and a trend in the scale together would bend each group's median line.
                 yield form.but(family=family, spreading=() if family is SkewedT else form.spreading)
         yield form.but(never=False)
         yield from (form.but(gating=gating) for gating in self._structural_gatings())
         if form.n_groups > 1:
-            if more := _telling(here, here.memberships - here.shares, form.gating):
+            if more := _gating_term(here, here.memberships - here.shares):
                 yield form.but(gating=(*form.gating, *more))
             yield form.but(gating=())
         if not scaled or (form.q > 1 and form.n_groups > 1):
@@ -241,6 +264,15 @@ class Search:
         if more := spreading_term(here):
             family = self.scope.families[0] if form.family is SkewedT else form.family
             yield form.but(family=family, spreading=(*form.spreading, *more))
+
+    def _forms_of_units(self, form: Form) -> Iterator[Form]:
+        """With one effect fewer, or with another kind of intercept."""
+        if form.factors:
+            yield form.but(factors=form.factors - 1)
+            return
+        yield from (form.but(unit_intercept=kind) for kind in self.scope.unit_intercepts)
+        if self.scope.smooth and form.n_groups == 1 and not form.unit_intercept:
+            yield form.but(unit_intercept="random")
 
     def _structural_gatings(self) -> list[Terms]:
         """Linear in the structure; and, if that has few columns, quadratic."""
@@ -263,9 +295,25 @@ def spreading_term(here: Expectation, needed: float = PROMISING) -> Terms:
     return _telling(here, stretches[None], here.form.spreading, needed)
 
 
-def _telling(
-    here: Expectation, scores: np.ndarray, used: Terms, needed: float = PROMISING
-) -> Terms:
+def _gating_term(here: Expectation, scores: np.ndarray, needed: float = PROMISING) -> Terms:
+    """The same for the shares, which may follow only what is constant within units."""
+    rows, used = here.rows, here.form.gating
+    if rows.unit is None:
+        return _telling(here, scores, used, needed)
+    if not rows.steady.any():
+        return ()
+    used += tuple((c,) * power for c in np.flatnonzero(~rows.steady).tolist() for power in (1, 2))
+    return _telling(here, scores, used, needed * math.sqrt(rows.n / rows.n_units))
+
+
+def _has_wild_rows(here: Expectation) -> bool:
+    """Whether the residuals have heavy tails even within their units."""
+    squares = (here.memberships[:, None] * here.law.slope * here.law.residual).sum(0)
+    kurtosis = np.square(squares).mean() / (squares.mean() ** 2 + 1e-300)
+    return bool((kurtosis - 3) * math.sqrt(squares.size / 24) > PLAIN)
+
+
+def _telling(here: Expectation, scores: np.ndarray, used: Terms, needed: float) -> Terms:
     """The covariate, or its square, that goes best with `scores` (k, n) and is not yet `used`."""
     rows, first = here.rows, here.rows.structure.shape[1]
     options = [(c,) * power for power in (1, 2) for c in range(first, len(rows.variables))]

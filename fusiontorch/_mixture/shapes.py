@@ -11,7 +11,10 @@ from scipy import special
 
 from fusiontorch._mixture.criterion import coefficient_charge
 from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._tuning import HANDFUL, NOTABLE
+
+_POWERS = (0.7, 1.0, 2.0, 4.0, 16.0)
 
 
 def shaped_score(single: Expectation) -> float:
@@ -29,11 +32,35 @@ def shaped_score(single: Expectation) -> float:
     return score + min(0.0, n * np.linalg.slogdet(correlation)[1] + q * (q - 1) / 2 * math.log(n))
 
 
+def unit_shaped_score(single: Expectation, score: float, grouped: Mixture) -> float:
+    """The same for units. Only their estimates along the groups' widest gap get the shape.
+
+    `score` is the criterion of `single`, for which those estimates are normal.
+    """
+    pulls, informations = single.unit_law.own_information(0)
+    theta = grouped.parts.theta[int(grouped.form.never) :]
+    gaps = (theta[:, None] - theta).reshape(-1, *theta.shape[1:])
+    squared = np.einsum("gqa,quab,gqb->gu", gaps, informations, gaps)
+    widest, weight = squared.sum(1).argmax(), single.rows.unit_weight
+    seen = squared[widest] > 1e-6 * squared[widest].max()
+    if seen.sum() < HANDFUL:
+        return math.inf
+    values = np.einsum("qa,qua->u", gaps[widest], pulls)[seen] / np.sqrt(squared[widest, seen])
+    weight, n = weight[seen], weight[seen].sum()
+    variance = np.cov(values, aweights=weight, bias=True) + 1e-100
+    normal = n * math.log(2 * math.pi * math.e * variance) + math.log(n)
+    # Each estimate has its own rows' noise, which blurs any edge.
+    along = gaps[widest] @ single.rows.z.T
+    sharpest = 2 * math.sqrt((single.law.curvature[0] * along**2).sum() / squared[widest].sum())
+    costs = (_margin(values, weight, power)[0] for power in _POWERS if power <= max(sharpest, 2))
+    return score + min(costs) - normal + NOTABLE
+
+
 def _best_margin(
     values: np.ndarray, design: np.ndarray, weight: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """The criterion of the best such density for some residuals, and its CDF at each."""
-    fits = [_margin(values, weight, power) for power in (0.7, 1.0, 2.0, 4.0, 16.0)]
+    fits = [_margin(values, weight, power) for power in _POWERS]
     for power in (4, 8, 16) if design.shape[1] > 1 else ():
         # Sharp edges pin the slopes, so those are fitted again and pay for their precision.
         values = _refitted(values, design, weight, power)

@@ -16,9 +16,13 @@ def maximised(table: Table, here: Expectation, memberships: np.ndarray) -> Mixtu
     counts = memberships * rows.weight
     theta, beta = _coefficients(here, memberships)
     moved = Mixture(form, np.concatenate([theta, beta, *parts[2:]], axis=None))
-    noise = here.law.noise_at(moved.predictors(rows), counts, table.scale_floor, form.own_scales)
-    gate = gates.improved(parts.gate, rows.terms(form.gating), counts)
-    return moved.but(gate=gate, **noise._asdict())
+    law, loadings = here.law, parts.loadings
+    if form.n_effects:  # which change with the coefficients
+        law = Expectation(moved, rows).unit_law
+        loadings = loadings * law.stretches(counts)[:, :, None]
+    noise = law.noise_at(moved.predictors(rows), counts, table.scale_floor, form.own_scales)
+    gate = gates.improved(parts.gate, *map(rows.unit_means, (rows.terms(form.gating), counts)))
+    return moved.but(gate=gate, loadings=loadings, **noise._asdict())
 
 
 def around(table: Table, memberships: np.ndarray, form: Form, like: Expectation) -> Mixture:

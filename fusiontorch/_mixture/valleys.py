@@ -56,11 +56,37 @@ def between_groups(here: Expectation) -> np.ndarray:
     return scores
 
 
+def between_units(here: Expectation) -> np.ndarray:
+    """The same from the units' own estimates.
+
+    If random effects can hardly move a unit towards the other group, its estimate is a mean of
+    many rows' noise. That has a known law, so the groups need no dip.
+    """
+    form, rows, law, counts = here.form, here.rows, here.unit_law, here.unit_counts
+    scores, tail = (
+        np.full((len(counts),) * 2, np.inf),
+        max(law.shape.sum() * form.family.linear, LIGHTEST_TAIL),
+    )
+    for a, b in itertools.combinations(range(form.never, len(counts)), 2):
+        pair, gap = [a, b], law.eta[b] - law.eta[a]
+        pulls = (law.totals(gap * law.slope[pair]) / law.trust[pair]).sum(1)
+        squared = np.maximum(pulls[0] - pulls[1], 1e-12)  # the distance between the fits
+        firm = gap - bool(form.unit_intercept) * rows.for_rows(rows.unit_means(gap))
+        firm = (law.totals(firm**2 * law.curvature[pair]) / law.trust[pair]).sum(1)
+        if form.factors or form.own_scales or (counts[pair] * (2 * firm - squared)).sum() < 0:
+            apart = squared >= min(PLAIN**2, np.median(squared)) * (1 - 1e-9)
+            spreads = np.tile(squared**-0.5, (2, 1))
+            scores[a, b] = scores[b, a] = _dip(
+                _Bumps(pulls[0] / squared, counts[pair] * apart, spreads, tail)
+            )
+    return scores
+
+
 def in_covariates(here: Expectation) -> float:
     """The z-score of the faintest dip between two groups in x alone; −∞ if x does not tell them."""
     if not here.form.gating:
         return -np.inf
-    counts, odds = here.memberships * here.rows.weight, here.log_shares
+    counts, odds = here.unit_counts, here.rows.unit_means(here.log_shares)
     pairs = itertools.combinations(range(len(counts)), 2)
     return min(_along(odds[b] - odds[a], counts[[a, b]]) for a, b in pairs)
 

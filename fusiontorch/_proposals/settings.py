@@ -31,6 +31,8 @@ class Settings:
         family: of a GLM. None is measured responses, with robust noise.
         weighting: of a GLM's path.
         threshold: whether the structure alone must decide the groups, by linear boundaries.
+        unit_intercepts: the kinds that units may have: "random", "fixed" or None.
+        smooth: whether units may have random slopes, and one group any random effects.
         max_rows: that the search sees.
         path_rows: that the paths see, and the search at first, if those are fewer.
     """
@@ -44,6 +46,8 @@ class Settings:
     weighting: Weighting | None = None
     threshold: bool = False
     common_intercept: bool = False
+    unit_intercepts: tuple[str | None, ...] = (None,)
+    smooth: bool = False
     criterion: str = "mixture"
     mbic_constant: float = 5.0
     graph: graphs.Graph | Callable[[np.ndarray], graphs.Graph] | None = None

@@ -15,10 +15,15 @@ def estimates(model: Any, responses: list[str]) -> pd.DataFrame:
     terms = [(term, str(k)) for k in range(model.n_groups_) for term in own_terms(model)]
     terms += [(model.common_names_[c], EVERY_GROUP) for c in np.flatnonzero(model.support_)]
     table = pd.DataFrame([(name, *term) for name in responses for term in terms])
+    return with_estimates(table, model.summary())
+
+
+def with_estimates(table: pd.DataFrame, summary: Any) -> pd.DataFrame:
+    """Each line's response, term and group, joined to the summary's figures."""
     table.columns = ["response", "term", "group"]
     sources = {"estimate": "coef", "std_error": "std err", "low": "[0.025", "high": "0.975]"}
     sources["p_value"] = "P>|t|"
-    found = model.summary().coefficients.reset_index(drop=True).reindex(columns=sources.values())
+    found = summary.coefficients.reset_index(drop=True).reindex(columns=sources.values())
     return table.join(found.set_axis(list(sources), axis=1))
 
 

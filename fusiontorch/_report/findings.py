@@ -56,23 +56,26 @@ def group_record(labels: np.ndarray, n_groups: int) -> dict[str, Any]:
     return {"n_rows_used": len(labels), "n_groups": n_groups, "group_sizes": sizes}
 
 
-def on_sizes(sizes: list[int], fixed: bool, notes: Sequence[Message]) -> list[str]:
+def on_sizes(
+    sizes: list[int], fixed: bool, notes: Sequence[Message], members: str = "rows"
+) -> list[str]:
     """The headline where there are several groups, and how far to believe it."""
     if len(sizes) == 1:
-        return [f"The {sizes[0]:,} rows were fitted as one group, as asked."]
+        return [f"The {sizes[0]:,} {members} were fitted as one group, as asked."]
     weak = any(note.kind == "weak evidence" for note in notes)
     verb = "were divided" if fixed else "may fall" if weak else "fall"
     each = listed([f"{size:,}" for size in sizes]) if len(sizes) <= 6 else None
     each = each or f"{min(sizes):,} to {max(sizes):,}"
-    headline = f"The {sum(sizes):,} rows {verb} into {count(len(sizes), 'group')}, of {each} rows."
+    groups = count(len(sizes), "group")
+    headline = f"The {sum(sizes):,} {members} {verb} into {groups}, of {each} {members}."
     doubts = ["The number of groups was set, and not found from the data."] * fixed
     return [headline + " The evidence is weak." * weak, *doubts]
 
 
-def on_certainty(rows: pd.DataFrame) -> str:
+def on_certainty(rows: pd.DataFrame, members: str = "rows") -> str:
     """How cleanly the groups part."""
     share = np.floor(100 * np.mean(rows["probability"] >= SURE))
-    return f"For {share:.0f}% of the rows, the group is at least {SURE:.0%} certain."
+    return f"For {share:.0f}% of the {members}, the group is at least {SURE:.0%} certain."
 
 
 def group_table(rows: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
@@ -86,5 +89,6 @@ def group_table(rows: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
 
 def path_picture(model: Any) -> Picture:
     """The solution path."""
-    caption = "Each line is a row. As the penalty grows, rows that agree fuse into groups."
+    member = "unit" if hasattr(model, "unit_labels_") else "row"
+    caption = f"Each line is a {member}. As the penalty grows, those that agree fuse into groups."
     return Picture(caption, partial(plots.path, model))

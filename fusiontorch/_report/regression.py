@@ -32,9 +32,12 @@ def of_regression(
         ],
         "estimates": table.to_dict("records"),
     }
-    sentences = [f"No subgroups were found: one regression describes all {len(y):,} rows."]
-    if model.n_groups is not None or model.n_groups_ > 1:
-        sentences = findings.on_sizes(record["group_sizes"], bool(model.n_groups), model._fit.notes)
+    members, own_rows = "rows", rows
+    if (units := extras.get("units")) is not None:
+        members, own_rows = "units", rows[~units.duplicated()]
+        record["n_units"] = len(own_rows)
+        record["group_units"] = np.bincount(own_rows["group"], minlength=model.n_groups_).tolist()
+    sentences = _headline(model, record.get("group_units", record["group_sizes"]), members)
     centre = model._new_rows(X if X.shape[1] else None, y, **extras).z.mean(0)
     for name in responses[:_MOST_RESPONSES]:
         own = table[table["response"] == name]
@@ -44,7 +47,7 @@ def of_regression(
             *effects.on_slopes(own, family, pooled),
         ]
     if model.n_groups_ > 1 and candidates is None:  # a boundary is certain by construction
-        sentences.append(findings.on_certainty(rows))
+        sentences.append(findings.on_certainty(own_rows, members))
     found = Findings(
         f"Subgroups in {listed(responses)}",
         sentences,
@@ -68,6 +71,16 @@ def of_regression(
     return found
 
 
+def _headline(model: Any, sizes: list[int], members: str) -> list[str]:
+    if model.n_groups is not None or model.n_groups_ > 1:
+        return findings.on_sizes(sizes, bool(model.n_groups), model._fit.notes, members)
+    if any(note.kind == "smooth" for note in model._fit.notes):
+        return [
+            f"No subgroups were found: the {sizes[0]:,} units vary smoothly around one regression."
+        ]
+    return [f"No subgroups were found: one regression describes all {sizes[0]:,} {members}."]
+
+
 def _caption(model: Any, caveat: str) -> str:
     links = {
         "logistic": "log-odds",
@@ -82,7 +95,10 @@ def _caption(model: Any, caveat: str) -> str:
     )
     columns = model._layout.columns
     bases = [f"{columns.names[c]}[{levels[0]}]" for c, levels in columns.levels.items()]
-    parts = [f"The estimates are {scale}." if scale else "", caveat if model.n_groups_ > 1 else ""]
+    parts = [
+        f"The estimates are {scale}." if scale else "",
+        caveat * (model.n_groups_ > 1 or "units" in model._layout.extras),
+    ]
     parts += [f"Categories are compared with {listed(bases, 30)}."] * bool(bases)
     return " ".join(parts).strip()
 
@@ -103,14 +119,16 @@ def _pictures(
     model: Any, X: pd.DataFrame, y: pd.DataFrame, extras: dict[str, pd.Series]
 ) -> list[Picture]:
     data = model, X if X.shape[1] else None, y
+    caption = "Each thin line is a unit, and each thick one is a group's mean."
     return [
+        *[Picture(caption, partial(plots.trajectories, *data, **extras))] * ("units" in extras),
         Picture("Each row, in the colour of its group.", partial(plots.groups, *data, **extras)),
         Picture(
             "What is left unexplained, without the groups and with them. Several peaks before "
             "and one after speak for groups.",
             partial(plots.residuals, *data, **extras),
         ),
-        findings.path_picture(model),
+        *[findings.path_picture(model)] * bool(len(model.path_)),
     ]
 
 

@@ -15,6 +15,7 @@ ESTIMATORS: dict[str, Any] = {
     "FusionClustering": _estimators.FusionClustering,
     "HSA": _estimators.HSA,
     "StructuralHSA": _estimators.StructuralHSA,
+    "GraphRegressor": _estimators.GraphRegressor,
     "LoCO": LoCO,
 }
 

@@ -24,10 +24,10 @@ def groups(model: Any, X: Any, y: Any = None, ax: Axes | None = None, **extras: 
     else against the common covariates' effect, with each group's line. Several responses are
     shown less that effect. Beyond two columns, the view is their first principal components.
 
-    `extras` are any `exposure`, `trials`, `offset` or `censored` that `fit` was given. Counts are
-    then shown as rates, and successes as proportions.
+    `extras` are any `exposure`, `trials`, `offset`, `censored` or `units` that `fit` was given.
+    Counts are then shown as rates, and successes as proportions.
     """
-    rows, names = _rows(model, X, y, extras)
+    rows, names = fitted_rows(model, X, y, extras)
     fit, labels, ax = model._fit, model.labels_, canvas(ax)
     if rows.y.shape[1] == 1 and (rows.z.shape[1] > 1 or fit.beta.any()):
         points, names = _draw_lines(ax, model, rows, names[0])
@@ -63,7 +63,7 @@ def residuals(
 
     `response` is the column of y or, for a clustering, of X. `extras` are as in `groups`.
     """
-    rows, names = _rows(model, X, y, extras)
+    rows, names = fitted_rows(model, X, y, extras)
     if response not in range(len(names)):
         raise ValueError(f"response must be from 0 to {len(names) - 1}, got {response!r}.")
     fit, observed, ax = model._fit, rows.y[:, response], canvas(ax)
@@ -74,7 +74,9 @@ def residuals(
     before = observed - family.mean(
         design @ pooled.coef + (0 if rows.offset is None else rows.offset[:, 0])
     )
-    after = observed - fit.fitted(rows, np.eye(len(fit.theta))[fit.labels])[:, response]
+    known = getattr(model, "_known", None)
+    own = None if known is None or rows.unit is None else known.changes[rows.unit]
+    after = observed - fit.fitted(rows, np.eye(len(fit.theta))[fit.labels], own)[:, response]
     # A few far rows must not squeeze the rest into one bar.
     low, high = np.quantile(np.r_[before, after], [0.1, 0.9])
     reach = 1.5 * (high - low) or 1.0
@@ -98,7 +100,7 @@ def residuals(
     return finish(ax, title, f"residual of {names[response]}", "rows")
 
 
-def _rows(model: Any, X: Any, y: Any, extras: dict[str, Any]) -> tuple[Rows, list[str]]:
+def fitted_rows(model: Any, X: Any, y: Any, extras: dict[str, Any]) -> tuple[Rows, list[str]]:
     """The data as the model read them, and the names of the responses."""
     check_is_fitted(model, "path_")
     if isinstance(model, GroupRegressor):

@@ -10,12 +10,13 @@ from fusiontorch._mixture.families.normal import Normal
 from fusiontorch._mixture.families.poisson import Poisson
 from fusiontorch._mixture.families.skewed_t import SkewedT
 from fusiontorch._mixture.families.student_t import StudentT
+from fusiontorch._mixture.families.unit_t import UnitT
 
 # Under the names that saved models use.
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
     for family in (
-        *(Normal, StudentT, SkewedT, CorrelatedT, OwnCorrelatedT),
+        *(Normal, StudentT, SkewedT, UnitT, CorrelatedT, OwnCorrelatedT),
         *(Binomial, BetaBinomial, Poisson, NegativeBinomial, Gamma),
     )
 }
@@ -33,4 +34,5 @@ __all__ = [
     "Poisson",
     "SkewedT",
     "StudentT",
+    "UnitT",
 ]

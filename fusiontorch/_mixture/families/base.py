@@ -10,6 +10,8 @@ from fusiontorch import losses
 from fusiontorch._data.rows import Rows
 from fusiontorch._tuning import NOISE_PRECISION
 
+FARTHEST_ETA = 200.0
+
 
 class Parameter(NamedTuple):
     """A parameter of a law's shape, with the precision of a normal prior around zero."""
@@ -46,6 +48,7 @@ class Family:
     loss: ClassVar[type[losses.Loss]] = losses.Squared  # of the paths; it knows y's support
     linear: ClassVar[bool] = True  # whether y is η plus noise, so that y may be standardised
     discrete: ClassVar[bool] = False  # whether y counts events; then the law has no scale
+    elliptical: ClassVar[bool] = False  # whether a unit's effects integrate out in closed form
     absorbs_scales: ClassVar[bool] = False  # whether the shape makes the scales redundant
 
     def __init__(
@@ -105,6 +108,11 @@ class Family:
     def log_density(self) -> np.ndarray:
         """Of each response; or (K, 1, n), of all together."""
         raise NotImplementedError
+
+    @cached_property
+    def unit_log_density(self) -> np.ndarray:
+        """Of all the rows of each unit."""
+        return self.rows.unit_totals(self.log_density)
 
     def draw(self, rng: np.random.RandomState) -> np.ndarray:
         """New responses."""
@@ -195,4 +203,4 @@ def shrunk_spreads(relative: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 def bounded_exp(eta: np.ndarray) -> np.ndarray:
     """exp(η), whose square is still finite and positive."""
-    return np.exp(eta.clip(-200.0, 200.0))
+    return np.exp(eta.clip(-FARTHEST_ETA, FARTHEST_ETA))

@@ -5,7 +5,7 @@ from scipy import special
 
 from fusiontorch import losses
 from fusiontorch._data.rows import Rows
-from fusiontorch._mixture.families.base import Counting, Family
+from fusiontorch._mixture.families.base import FARTHEST_ETA, Counting, Family
 
 
 class Binomial(Counting):
@@ -34,8 +34,9 @@ class Binomial(Counting):
     @cached_property
     def chances(self) -> tuple[np.ndarray, np.ndarray]:
         """Of a success and of a failure. Each keeps its digits when it is small."""
-        eta = self.eta.clip(-200.0, 200.0)
-        return special.expit(eta), special.expit(-eta)
+        against = np.exp(-self._logit)
+        success = 1 / (1 + against)
+        return success, against * success
 
     @cached_property
     def log_ways(self) -> np.ndarray | float:
@@ -46,8 +47,7 @@ class Binomial(Counting):
 
     @cached_property
     def log_density(self) -> np.ndarray:
-        success, failure = self.chances
-        return self.y * np.log(success) + (self.trials - self.y) * np.log(failure) + self.log_ways
+        return self.trials * np.log(self.chances[1]) + self.y * self._logit + self.log_ways
 
     @cached_property
     def slope(self) -> np.ndarray:
@@ -64,3 +64,7 @@ class Binomial(Counting):
 
     def draw(self, rng: np.random.RandomState) -> np.ndarray:
         return rng.binomial(np.rint(self.trials).astype(np.int64), self.chances[0]).astype(float)
+
+    @cached_property
+    def _logit(self) -> np.ndarray:
+        return self.eta.clip(-FARTHEST_ETA, FARTHEST_ETA)

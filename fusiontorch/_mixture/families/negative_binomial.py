@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from fusiontorch._mixture.families.base import Noise, Parameter
+from fusiontorch._mixture.families.base import FARTHEST_ETA, Noise, Parameter
 from fusiontorch._mixture.families.poisson import Poisson
 
 
@@ -41,7 +41,8 @@ class NegativeBinomial(Poisson):
             return super().log_density
         y, size = self.y, 1 / self.shape[0]
         constant = self._of_counts(lambda y: -special.betaln(y + 1, size) - np.log(y + size))
-        return constant + y * (self.eta - math.log(size)) - (y + size) * self.log_inflation
+        eta = np.minimum(self.eta, FARTHEST_ETA)  # as in the mean, or the density would rise again
+        return constant + y * (eta - math.log(size)) - (y + size) * self.log_inflation
 
     @cached_property
     def slope(self) -> np.ndarray:

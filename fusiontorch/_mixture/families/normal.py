@@ -11,7 +11,7 @@ from fusiontorch._mixture.families.student_t import StudentT
 class Normal(Family):
     """Normal noise."""
 
-    name = "gaussian"
+    name, elliptical = "gaussian", True
 
     @classmethod
     def widened(cls, rows: Rows) -> type[Family]:

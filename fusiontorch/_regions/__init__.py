@@ -1,0 +1,1 @@
+"""Coefficients that are constant over regions of a graph."""
