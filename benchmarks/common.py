@@ -8,6 +8,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from itertools import chain
 from multiprocessing import get_context
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from joblib import Parallel, delayed
 
 Result = TypeVar("Result")
 
@@ -77,9 +79,15 @@ def peak_gigabytes() -> float:
     return int(peak[1]) * 1024 / 1e9
 
 
+@cache
 def r_has(package: str) -> bool:
     """Whether R is installed, and can load the package."""
     if not shutil.which("Rscript"):
         return False
     command = ["Rscript", "-e", f"library({package})"]
     return not subprocess.run(command, capture_output=True).returncode
+
+
+def replicated(task: Callable[[int], object], count: int) -> np.ndarray:
+    """The task's results for the seeds from 0, on every core."""
+    return np.array(Parallel(-1)(delayed(task)(seed) for seed in range(count)))

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from functools import partial
 from unittest import mock
 
-import flexmix
 import numpy as np
-from common import print_table, with_error
+import peers
+from common import print_table, r_has, with_error
 from joblib import Parallel, delayed
 from sklearn.metrics import adjusted_rand_score, rand_score
 from sklearn.mixture import GaussianMixture
@@ -63,7 +63,7 @@ def labels_by_each(x: np.ndarray, y: np.ndarray) -> list[np.ndarray | None]:
     mixtures = (GaussianMixture(k + 1, n_init=3, random_state=0).fit(points) for k in range(MOST))
     return [
         SubgroupRegressor().fit(x, y).labels_,
-        flexmix.fit(x, y, MOST)[0] if flexmix.installed() else None,
+        peers.flexmix(x, y, MOST)[0] if r_has("flexmix") else None,
         min(mixtures, key=lambda mixture: mixture.bic(points)).predict(points),
     ]
 

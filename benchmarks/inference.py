@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import flexmix
 import numpy as np
-from common import median_seconds, print_table, verdict, with_error
+import peers
+from common import median_seconds, print_table, r_has, verdict, with_error
 from joblib import Parallel, delayed
 from scipy import special
 from sklearn.metrics import rand_score
@@ -199,7 +199,7 @@ def print_flexmix(_: argparse.Namespace) -> None:
     theirs, ours = [], []
     for _ in range(3):
         ours += median_seconds(lambda: model.fit(x, y), repeats=1)
-        theirs.append(flexmix.fit(x, y, most=4) if flexmix.installed() else None)
+        theirs.append(peers.flexmix(x, y, most=4) if r_has("flexmix") else None)
     row = [
         f"{np.median(ours):.2f} s",
         f"{rand_score(truth, model.labels_):.3f}",

@@ -313,3 +313,30 @@ def test_public_data_as_they_come(command, rows):
     if not (DATA / name).exists():
         pytest.skip("the data are not ours to distribute; set FUSIONTORCH_DATA to their folder")
     assert record(f"{verb} '{DATA / name}' {options}")["n_rows_used"] == rows
+
+
+def test_units_are_suggested_fitted_and_predicted(tmp_path, rng):
+    subject, day = np.arange(30).repeat(5), np.tile(np.arange(5), 30)
+    score = rng.normal(np.where(subject % 2, 1, -1) * day + rng.normal(size=30)[subject], 0.3)
+    pd.DataFrame({"subject": subject + 300, "day": day, "y": score}).to_csv("t.csv", index=False)
+    unasked = record("fit t.csv --response y")
+    assert "subject" not in unasked["coef"]
+    assert "add --units subject" in "".join(unasked["notes"])
+    found = record("fit t.csv --response y --units subject --varying day --out results")
+    assert (found["n_units"], found["group_units"]) == (30, [15, 15])
+    assert "Each thin line is a unit" in (tmp_path / "results/report.html").read_text("utf-8")
+    predicted = record("predict results t.csv")["results"]
+    assert predicted["group"] == pd.read_csv("results/rows.csv")["group"].tolist()
+    np.testing.assert_allclose(predicted["predicted_y"], score, atol=1)
+
+
+def test_coordinates_give_regions(tmp_path, rng):
+    days, x = pd.date_range("2021-03-01", periods=80), rng.normal(size=80)
+    y = rng.normal(np.where(days < "2021-04-10", 2, -2) * (x + np.sign(x)), 0.3)
+    pd.DataFrame({"date": days, "x": x + np.sign(x), "y": y}).to_csv("t.csv", index=False)
+    found = record("fit t.csv --response y --coordinates date --out results")
+    assert found["n_regions"] == {"intercept": 1, "x": 2}
+    page = (tmp_path / "results/report.html").read_text("utf-8")
+    assert "The slope of x changes at date 2021-04-10." in page
+    assert "00:00:00" not in page
+    np.testing.assert_allclose(record("predict results t.csv")["results"]["predicted_y"], y, atol=1)

@@ -10,6 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from fusiontorch import (
     HSA,
     FusionClustering,
+    GraphRegressor,
     LoCO,
     OutlierShiftRegressor,
     StructuralHSA,
@@ -28,7 +29,7 @@ REGRESSOR_EXEMPTIONS = {
 
 
 def exemptions(estimator):
-    if isinstance(estimator, HSA | StructuralHSA):
+    if isinstance(estimator, HSA | StructuralHSA | GraphRegressor):
         return REGRESSOR_EXEMPTIONS | {"check_supervised_y_2d": "a column keeps its shape"}
     return REGRESSOR_EXEMPTIONS if hasattr(estimator, "n_groups") else {}
 
@@ -36,7 +37,7 @@ def exemptions(estimator):
 @pytest.mark.filterwarnings("ignore:.* takes only two values")
 @pytest.mark.filterwarnings("ignore:n_neighbors goes up|.* or more duplicates")
 @parametrize_with_checks(
-    [*REGRESSORS, FusionClustering(), *SMALL_SEARCHES, LoCO()],
+    [*REGRESSORS, FusionClustering(), *SMALL_SEARCHES, GraphRegressor(), LoCO()],
     expected_failed_checks=exemptions,
 )
 @pytest.mark.grid

@@ -58,9 +58,8 @@ def _labels_units(table: Table, name: str) -> bool:
         return True
     if len(starts) > count or re.search(_TIME_NAME, name):
         return False
-    counted = (
-        whole and count >= _FEWEST_RUNS and (np.diff(starts.astype(int), prepend=0) == 1).all()
-    )
+    counted = whole and count >= _FEWEST_RUNS and int(starts.iloc[0]) <= 1
+    counted = counted and (np.diff(starts.astype(int)) == 1).all()
     return bool(counted or re.search(_PLACE_NAME, name))
 
 

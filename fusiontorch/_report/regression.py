@@ -32,11 +32,12 @@ def of_regression(
         ],
         "estimates": table.to_dict("records"),
     }
-    members, own_rows = "rows", rows
+    members, own_rows, groups = "rows", rows, findings.group_table(rows, y.join(X, rsuffix=" "))
     if (units := extras.get("units")) is not None:
         members, own_rows = "units", rows[~units.duplicated()]
         record["n_units"] = len(own_rows)
         record["group_units"] = np.bincount(own_rows["group"], minlength=model.n_groups_).tolist()
+        groups.insert(1, "units", np.take(record["group_units"], groups["group"]))
     sentences = _headline(model, record.get("group_units", record["group_sizes"]), members)
     centre = model._new_rows(X if X.shape[1] else None, y, **extras).z.mean(0)
     for name in responses[:_MOST_RESPONSES]:
@@ -54,7 +55,7 @@ def of_regression(
         rows,
         record,
         sections=[
-            Section("Groups", findings.group_table(rows, y.join(X, rsuffix=" "))),
+            Section("Groups", groups),
             Section(
                 "Coefficients", coefficients.for_reading(table), _caption(model, summary.notes[0])
             ),

@@ -29,6 +29,8 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
     """Every cell as text."""
 
     def spelt(value: Any) -> str:
+        if isinstance(value, pd.Timestamp):
+            return str(value).removesuffix(" 00:00:00")
         return number(value, 4) if isinstance(value, float) else str(value)
 
     return table.map(spelt)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from sklearn.utils.validation import check_is_fitted
 
 from fusiontorch.plots._style import canvas, colour, finish, plane
@@ -31,6 +32,8 @@ def regions(model: Any, term: str | int = 0, ax: Axes | None = None) -> Axes:
             line[order], low, high, step="post", color=colour(0), alpha=0.2, linewidth=0
         )
         ax.step(line[order], values[order], where="post", color=colour(0), linewidth=2)
+        if places.dated:
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         return finish(ax, title, (places.axes or ["site"])[0], "coefficient")
     projection, axes = plane(places.points, places.axes)
     size = np.clip(20_000 / len(values), 0.5, 60)
