@@ -44,10 +44,15 @@ def _finished(atlas: Atlas, rng: np.random.RandomState) -> Atlas:
 
     The cost that lets faint regions show also leaves their borders ragged, so it is then doubled.
     """
+    patches = [
+        atlas.land.sites.patches(atlas.land.rows.n // (3 * HANDFUL) + 1, rng) for _ in range(GLANCE)
+    ]
+    atlas = atlas if atlas.land.family.discrete else _with_uneven_noise(atlas, patches)
+    if atlas.land.unevenness is not None:
+        # Regions that were carved out of loud noise hide how loud it is.
+        wary = merged(atlas.but(noise=np.r_[atlas.noise[0] + math.log(2), atlas.noise[1:]]))
+        atlas = min(atlas, _with_uneven_noise(wary, patches), key=_score)
     land = atlas.land
-    if not land.family.discrete and (unevenness := _unevenness(atlas, rng)) is not None:
-        land = replace(land, unevenness=unevenness)
-        atlas = _settled(atlas.recast(land).with_best_noise().refitted())
     smooth = atlas.recast(replace(land, border_cost=2 * land.border_cost))
     for _ in range(HANDFUL):
         before, moved = smooth.score, borders.sharpened(smooth).refitted()
@@ -59,18 +64,33 @@ def _finished(atlas: Atlas, rng: np.random.RandomState) -> Atlas:
     return smooth.recast(land)
 
 
-def _unevenness(atlas: Atlas, rng: np.random.RandomState) -> np.ndarray | None:
-    """Each row's log scale from the residuals in its patch; None if chance explains those."""
+def _with_uneven_noise(atlas: Atlas, patches: list[np.ndarray]) -> Atlas:
+    for _ in range(GLANCE):
+        if (unevenness := _unevenness(atlas, patches)) is None:
+            break
+        land, count = replace(atlas.land, unevenness=unevenness), atlas.counts.sum()
+        atlas = _settled(atlas.recast(land).with_best_noise().refitted())
+        if atlas.counts.sum() == count:
+            break
+    return atlas
+
+
+def _unevenness(atlas: Atlas, patches: list[np.ndarray]) -> np.ndarray | None:
+    """Each row's log scale from the residuals around it; None if chance explains those.
+
+    A patch may straddle the edge of a noisy area, so a row takes the mean over several sets.
+    """
     land, sizes = atlas.land, np.abs(atlas.law.residual[0, 0]) + 1e-12
-    patch = land.sites.patches(land.rows.n // (3 * HANDFUL) + 1, rng)[land.site]
-    counts, logs = np.bincount(patch), np.log(sizes / sizes.mean() + 0.5)
-    means = np.bincount(patch, logs - logs.mean()) / counts
-    chance = np.var(logs - means[patch]) / counts + 1e-12
-    if np.mean(np.square(means) / chance) < 1 + PLAIN * math.sqrt(2 / len(means)):
-        return None
-    between = max(np.average(np.square(means) - chance, weights=counts), 0.0)
-    own = np.log(np.bincount(patch, sizes) / counts / sizes.mean())
-    return (own * between / (between + chance))[patch]
+    logs, scales, ratios = np.log(sizes / sizes.mean() + 0.5), [], []
+    for patch in (labels[land.site] for labels in patches):
+        counts = np.bincount(patch)
+        means = np.bincount(patch, logs - logs.mean()) / counts
+        chance = np.var(logs - means[patch]) / counts + 1e-12
+        between = max(np.average(np.square(means) - chance, weights=counts), 0.0)
+        own = np.log(np.bincount(patch, sizes) / counts / sizes.mean())
+        scales.append((own * between / (between + chance))[patch])
+        ratios.append((np.mean(np.square(means) / chance) - 1) / math.sqrt(2 / len(means)))
+    return np.mean(scales, 0) if np.mean(ratios) >= PLAIN else None
 
 
 def _settled(atlas: Atlas, rounds: int = GLANCE) -> Atlas:
