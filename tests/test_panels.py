@@ -133,6 +133,14 @@ def test_units_that_differ_smoothly_are_one_group(slopes):
     assert (model.n_groups_, "smooth" in kinds(model)) == (1, True)
 
 
+def test_groups_whose_units_also_vary_smoothly_are_not_tiled(rng):
+    time, _, units, groups = trends(rng, 200)
+    own = rng.normal([0, 0], [0.7, 0.25], (200, 2)) + np.outer(groups, [4, 1])
+    y = own[units, 0] + own[units, 1] * time[:, 0] + 0.1 * rng.normal(size=len(units))
+    model = SubgroupRegressor(varying="all").fit(time, y, units=units)
+    assert ari(groups, model.unit_labels_) > 0.95
+
+
 def test_row_order_and_scales_change_nothing(visits, rng):
     model, X, y, names, groups = visits
     order = rng.permutation(len(y))

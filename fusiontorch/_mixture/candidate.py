@@ -85,6 +85,11 @@ class Candidate:
         return bool(least >= needed and nearest.clip(max=PLAIN + 1).mean() >= typical)
 
     @cached_property
+    def tiles_units(self) -> bool:
+        """Whether its groups lack plain dips. They need those if random slopes fit far better."""
+        return bool(valleys.between_units(self.expect(), doubted=True).min() < PLAIN / 2)
+
+    @cached_property
     def standing(self) -> float:
         """The score, with more or less leniency by the valleys for which that was granted.
 

@@ -45,9 +45,7 @@ def beaten_by_shape(n_groups: int, of_units: bool = False) -> Notes:
 def on_smooth_units(form: Form) -> Notes:
     """One group won, with random effects."""
     kinds = ["intercepts"] * (form.unit_intercept == "random") + ["slopes"] * bool(form.factors)
-    text = (
-        "Note: the units differ smoothly, not in groups. One group with random {kinds} fits best."
-    )
+    text = "Note: the units differ smoothly, not in groups. One group with random {kinds} won."
     return (message("smooth", text, kinds=" and ".join(kinds)),) * bool(kinds)
 
 

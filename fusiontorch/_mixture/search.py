@@ -90,13 +90,15 @@ class Search:
         A skew that does not pay for itself earns the same groups no second try at the valleys.
         """
         ahead, waiting = set[Form](), list[Candidate]()
+        smoothest = min((c.score for c in self.candidates if c.form.factors), default=math.inf)
         for candidate in self.ranked():
             # Valleys are dear, and no standing is notably better than its score.
             while waiting and waiting[0].standing < candidate.score - NOTABLE:
                 yield waiting.pop(0)
             form = candidate.form
             idle_skew = form.family is SkewedT and form.but(family=StudentT) in ahead
-            if not idle_skew and candidate.distinct:
+            doubted = not form.factors and smoothest < candidate.score - NOTABLE
+            if not idle_skew and candidate.distinct and not (doubted and candidate.tiles_units):
                 bisect.insort(waiting, candidate, key=lambda c: c.standing)
             ahead.add(form)
         yield from waiting
@@ -212,6 +214,9 @@ class Search:
             more = [c for c in ranked if c.n_groups > chosen.n_groups]
             yield from [c for c in more[:1] if c.score < ranked[0].score + 2 * NOTABLE]
             yield from itertools.islice((c for c in self.grouped() if c.n_groups > 1), 1)
+            if chosen.n_groups == 1 and ranked[0].form.factors:
+                # Only merges lead to a few groups that have random slopes too.
+                yield from map(self.best, range(ranked[0].n_groups - 1, 1, -1))
             if chosen.n_groups > 2 and chosen.valleys.min() < PLAIN:
                 # Its faint groups may only patch the noise of fewer plain ones.
                 fewer = map(self.best, range(2, chosen.n_groups))

@@ -56,11 +56,11 @@ def between_groups(here: Expectation) -> np.ndarray:
     return scores
 
 
-def between_units(here: Expectation) -> np.ndarray:
+def between_units(here: Expectation, doubted: bool = False) -> np.ndarray:
     """The same from the units' own estimates.
 
     If random effects can hardly move a unit towards the other group, its estimate is a mean of
-    many rows' noise. That has a known law, so the groups need no dip.
+    many rows' noise. That has a known law, so the groups need no dip, unless that law is `doubted`.
     """
     form, rows, law, counts = here.form, here.rows, here.unit_law, here.unit_counts
     scores, tail = (
@@ -73,7 +73,8 @@ def between_units(here: Expectation) -> np.ndarray:
         squared = np.maximum(pulls[0] - pulls[1], 1e-12)  # the distance between the fits
         firm = gap - bool(form.unit_intercept) * rows.for_rows(rows.unit_means(gap))
         firm = (law.totals(firm**2 * law.curvature[pair]) / law.trust[pair]).sum(1)
-        if form.factors or form.own_scales or (counts[pair] * (2 * firm - squared)).sum() < 0:
+        unknown = doubted or form.factors or form.own_scales
+        if unknown or (counts[pair] * (2 * firm - squared)).sum() < 0:
             apart = squared >= min(PLAIN**2, np.median(squared)) * (1 - 1e-9)
             spreads = np.tile(squared**-0.5, (2, 1))
             scores[a, b] = scores[b, a] = _dip(
