@@ -74,7 +74,8 @@ def fit(
         others = "--exposure, --trials, --offset, --censored, --units and --intercept"
         raise typer.BadParameter(f"leave out {others}.", param_hint="--candidates")
     if coordinates:
-        of_groups = {"groups": groups, "loss": loss, "quantile": quantile, "weights": weights}
+        of_groups: dict[str, object] = {"groups": groups, "loss": loss, "quantile": quantile}
+        of_groups |= {"weights": weights}
         of_groups |= {"structure": structure, "candidates": candidates, "censored": censored}
         of_groups |= {"intercept": intercept != "auto", "limits": isinstance(bounds, tuple)}
         if given := [f"--{name}" for name, value in of_groups.items() if value]:

@@ -87,13 +87,15 @@ def _by_quasi_newton(table: Table, seed: Mixture, max_iter: int, tol: float) -> 
             break
         # Short steps keep the climb in the basin of its seed.
         length, move = min(1.0, math.sqrt(0.1 * table.n / promise)), basis @ direction
+        # Only its value is needed now, and on many rows its arrays are most of the memory.
+        value, here = here.value, Expectation(here.mixture, table.rows)
         for _ in range(30):
             values = np.minimum(np.maximum(point + length * move, low), high)
             trial = Expectation(Mixture(seed.form, values), table.rows)
-            if trial.value > here.value + 1e-3 * length * promise:
+            if trial.value > value + 1e-3 * length * promise:
                 break
             length *= 0.4
-        if trial.value > here.value:
+        if trial.value > value:
             old, gradient = gradient, trial.gradient() @ basis
             _update(curvature, (values - point)[free], old - gradient)
             here, age = trial, age + 1

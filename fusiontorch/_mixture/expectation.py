@@ -171,6 +171,7 @@ class Expectation:
         yield "theta", pulls.reshape(-1, rows.n), z
         if form.p:
             yield "beta", pulls.sum(0), x
+        del pulls  # on millions of rows, each of these arrays counts
         if not form.family.discrete:
             stretches = counts[:, None] * law.on_scale
             yield "scale", stretches.sum(0), ones
@@ -184,6 +185,7 @@ class Expectation:
                     stretches.sum((0, 1))[None] * steepness,
                     rows.terms(form.spreading)[1:],
                 )
+            del stretches
         if len(law.shape):
             yield "shape", law.shape_scores(counts), ones
         if form.n_effects > form.fixed:

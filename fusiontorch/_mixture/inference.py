@@ -23,6 +23,7 @@ def covariance_of(table: Table, mixture: Mixture) -> np.ndarray:
     # Each column moves one parameter, by about as much as one row would notice.
     moves = vector.basis[:, ((low < values) & (values < high))[vector.free]]
     moves = moves / np.sqrt(stiffness(here) + 1e-100)[:, None]
+    here = Expectation(mixture, table.rows)  # which frees its arrays for the others'
     nudged = [Mixture(mixture.form, values + 1e-5 * move) for move in moves.T]
     drops = np.array([gradient - Expectation(other, table.rows).gradient() for other in nudged])
     sizes, directions = np.linalg.eigh((drops @ moves + (drops @ moves).T) / 2e-5)

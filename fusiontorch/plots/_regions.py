@@ -37,6 +37,7 @@ def regions(model: Any, term: str | int = 0, ax: Axes | None = None) -> Axes:
         return finish(ax, title, (places.axes or ["site"])[0], "coefficient")
     projection, axes = plane(places.points, places.axes)
     size = np.clip(20_000 / len(values), 0.5, 60)
-    dots = ax.scatter(*(places.points @ projection).T, c=values, s=size, linewidths=0)
+    across, up = (places.points @ projection).T
+    dots = ax.scatter(across, up, c=values, s=size, linewidths=0)
     ax.figure.colorbar(dots, ax=ax)
     return finish(ax, title, *axes)

@@ -108,7 +108,7 @@ class Elliptical(UnitLaw):
     def _unevenness(self) -> np.ndarray:
         return self._precision / self._precision[..., :1]
 
-    @cached_property
+    @property
     def _left(self) -> np.ndarray:
         return self.y - self.eta
 
@@ -132,6 +132,6 @@ class Elliptical(UnitLaw):
         covariance = (self.root[:, None] * self.root).sum(2)
         return self.shift_by(covariance) * self._precision
 
-    @cached_property
+    @property
     def _leverage(self) -> np.ndarray:
         return (self.reach * self._gains).sum(0)
