@@ -77,6 +77,14 @@ CLUMPS = 6.0  # that of a valley in x alone, across which a curve has no rows to
 ROWS_PER_EVIDENCE = 1600  # a valley's z-score must reach the root of the rows over this
 THIN = 2.5  # for each dimension: how many times thinner background is than a cluster
 
+# --- Clusters ---
+
+LASTING = 4.0  # the evidence of a border on the path; one cloud reaches it about 1 time in 50
+CHAIN_WIDTH = 4.5  # about what rows in single file have, with ten neighbours each
+FAINTEST_EDGE = 1e-4  # so that the path ends; a cluster behind such edges lasts long enough
+FEW_COLUMNS = 3  # so few cannot drown clusters in noise, and strays can fill their box
+MOST_STRAYS = 0.3  # of the rows; a larger background could swallow a flat cluster
+
 # --- Regions of a graph ---
 
 BORDER_COST = 1.0  # in the criterion, of an edge on a border; at 0.7, noise begins to make regions

@@ -99,7 +99,8 @@ def test_copies_constant_columns_and_one_point():
     ("options", "X", "message"),
     [
         ({}, CLEAR.y[:, 0], "Reshape your data"),
-        ({}, np.where(CLEAR.y > 6, np.nan, CLEAR.y), "X contains NaN"),
+        (PUBLISHED, np.where(CLEAR.y > 6, np.nan, CLEAR.y), "X contains NaN"),
+        ({}, np.where(CLEAR.y > 6, np.inf, CLEAR.y), "infinite value"),
         ({"n_clusters": 3}, np.eye(2).repeat(5, 0), "only 2 distinct row"),
         ({"graph": "tree"}, CLEAR.y, "graph must be"),
         ({"graph": graphs.Complete(3)}, CLEAR.y, "graph has 3 rows but X has 45"),

@@ -252,7 +252,7 @@ def test_outliers(table, options):
         (f"{FIT} --family gamma --loss l1", "--loss"),
         (f"{FIT} --device abacus", "abacus"),
         (f"{FIT} --out table.csv/results", "must name a folder"),
-        ("cluster table.csv --columns région,age", "holds text"),
+        ("outliers table.csv --columns région,age", "holds text"),
         ("predict table.csv table.csv", "not a model"),
     ],
 )
@@ -340,3 +340,28 @@ def test_coordinates_give_regions(tmp_path, rng):
     assert "The slope of x changes at date 2021-04-10." in page
     assert "00:00:00" not in page
     np.testing.assert_allclose(record("predict results t.csv")["results"]["predicted_y"], y, atol=1)
+
+
+def test_cluster_takes_gaps_text_and_weights(tmp_path, rng):
+    group = np.arange(120) % 2
+    table = pd.DataFrame(rng.normal(size=(120, 3)) + 6 * group[:, None], columns=[*"abc"])
+    table["plan"] = np.where(rng.random(120) < 0.1 + 0.8 * group, "gold", "<basic>")
+    table = table.mask(np.eye(8, 4, dtype=bool)[np.arange(120) // 2 % 8]).assign(w=1 + group)
+    table.to_csv("t.csv", index=False)
+    found = record("cluster t.csv --weights w --out results")
+    assert (found["n_rows_used"], found["columns"]) == (120, ["a", "b", "c", "plan"])
+    assert pd.read_csv("results/rows.csv")["group"].tolist() == group.tolist()
+    shares = pd.read_csv("results/coefficients.csv").query("column == 'plan[gold]'")["centre"]
+    np.testing.assert_allclose(shares, [0.1, 0.9], atol=0.1)
+    assert "<basic>" not in (tmp_path / "results/report.html").read_text("utf-8")
+    assert record("predict results t.csv")["results"]["group"] == group.tolist()
+
+
+@pytest.mark.parametrize("scoring", ["", "--scoring published"])
+def test_an_outlier_is_shown_with_its_column(scoring, rng):
+    table = pd.DataFrame(rng.normal(size=(200, 1)) + rng.normal(0, 0.2, (200, 10))).add_prefix("c")
+    table.loc[50, "c9"] = 12
+    table.to_csv("t.csv", index=False)
+    found = record(f"outliers t.csv {scoring}")
+    assert found["outlier_columns"][found["outlier_lines"].index(52)] == ["c9"]
+    assert "c9 = 12 (" in run(f"outliers t.csv {scoring}").stdout

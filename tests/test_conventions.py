@@ -31,13 +31,22 @@ REGRESSOR_EXEMPTIONS = {
 def exemptions(estimator):
     if isinstance(estimator, HSA | StructuralHSA | GraphRegressor):
         return REGRESSOR_EXEMPTIONS | {"check_supervised_y_2d": "a column keeps its shape"}
+    if isinstance(estimator, FusionClustering):
+        return {k: v for k, v in REGRESSOR_EXEMPTIONS.items() if "weight" in k}
     return REGRESSOR_EXEMPTIONS if hasattr(estimator, "n_groups") else {}
 
 
 @pytest.mark.filterwarnings("ignore:.* takes only two values")
 @pytest.mark.filterwarnings("ignore:n_neighbors goes up|.* or more duplicates")
 @parametrize_with_checks(
-    [*REGRESSORS, FusionClustering(), *SMALL_SEARCHES, GraphRegressor(), LoCO()],
+    [
+        *REGRESSORS,
+        FusionClustering(),
+        *SMALL_SEARCHES,
+        GraphRegressor(),
+        LoCO(),
+        LoCO(scoring="multiscale"),
+    ],
     expected_failed_checks=exemptions,
 )
 @pytest.mark.grid

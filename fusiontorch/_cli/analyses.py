@@ -12,7 +12,7 @@ from fusiontorch._outliers import LoCO
 
 Result = tuple[Any, _report.Findings]
 
-_MOST_OUTLIERS = 0.05  # in many columns, LoCO's own threshold would mark a fifth of normal rows
+_MOST_OUTLIERS = 0.05  # of skewed data, a threshold for normal rows would mark far more
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Method:
     limits: Any = "auto"
     share: float | None = None
     neighbours: int | None = None
+    scoring: str = "multiscale"
 
     def subgroups(self, data: Variables) -> Result:
         """`SubgroupRegressor`, unless the family or a structure calls for a GLM."""
@@ -93,14 +94,19 @@ class Method:
         model = _estimators.FusionClustering(
             loss=self._loss, penalty=str(self.penalty), n_clusters=self.groups, **self._settings
         )
-        return model.fit(_points(data)), _report.of_clusters(model, data.X)
+        return model.fit(_points(data), None, data.weights), _report.of_clusters(model, data.X)
 
     def outliers(self, data: Variables) -> Result:
         """`LoCO`, on columns of equal spread."""
         if constant := [name for name, column in _points(data).items() if not np.ptp(column)]:
             raise ValueError(f"Column {constant[0]!r} is constant. Leave it out.")
         share = self.share or "auto"
-        model = LoCO(self.neighbours or (5, 20), metric="seuclidean", contamination=share)
+        model = LoCO(
+            self.neighbours or (5, 20),
+            scoring=self.scoring,
+            metric="seuclidean",
+            contamination=share,
+        )
         if np.mean(model.fit_predict(data.X) < 0) > _MOST_OUTLIERS and self.share is None:
             model.set_params(contamination=_MOST_OUTLIERS).fit(data.X)
         return model, _report.of_outliers(model, data.X)

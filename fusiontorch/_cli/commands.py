@@ -38,9 +38,7 @@ def fit(
     groups: options.Groups = None,
     structure: Annotated[Names, column_list("Columns that are alike within a group.")] = None,
     candidates: Annotated[Names, column_list("Find which of these decide the group.")] = None,
-    weights: Annotated[
-        str | None, typer.Option(metavar="A", help="A column of weights for the rows.")
-    ] = None,
+    weights: options.Weights = None,
     intercept: Annotated[
         options.Intercept,
         typer.Option(
@@ -103,10 +101,11 @@ def cluster(
     loss: options.LossOption = None,
     penalty: options.PenaltyOption = options.Penalty.mcp,
     groups: options.Groups = None,
+    weights: options.Weights = None,
     seed: options.Seed = 0,
     device: options.Device = "cpu",
 ) -> None:
-    """Find clusters of similar rows, and their number.
+    """Find clusters of similar rows, and their number. Columns may have text and missing values.
 
     Example: fusiontorch cluster seeds.xlsx --ignore variety --out results
     """
@@ -114,7 +113,8 @@ def cluster(
         from fusiontorch._cli import analyses, job, variables
 
         method = analyses.Method(seed, device, groups, penalty, loss)
-        job.analyse(context, file, shared, variables.Roles(covariates=columns), method.clusters)
+        roles = variables.Roles(covariates=columns, weights=weights, mixed=True)
+        job.analyse(context, file, shared, roles, method.clusters)
 
 
 @with_shared_options
@@ -133,6 +133,10 @@ def outliers(
         int | None,
         typer.Option(min=1, metavar="K", help="How many each row has; 5 to 20 unless given."),
     ] = None,
+    scoring: Annotated[
+        options.Scoring | None,
+        typer.Option(help="By default multiscale, which also sees clumps and far groups."),
+    ] = None,
     response: Annotated[Names, column_list("Find the outliers of a regression of this.")] = None,
     covariates: options.Covariates = None,
     groups: options.Groups = None,
@@ -143,8 +147,8 @@ def outliers(
 
     Example: fusiontorch outliers sensors.csv --columns heat,load --out results
     """
-    if response and (share is not None or neighbours or columns):
-        message = "it takes --covariates, not --columns, --share or --neighbours."
+    if response and (share is not None or neighbours or columns or scoring):
+        message = "it takes --covariates, not --columns, --share, --neighbours or --scoring."
         raise typer.BadParameter(message, param_hint="--response")
     if not response and (covariates or groups):
         raise typer.BadParameter("--covariates and --groups need --response.")
@@ -153,7 +157,14 @@ def outliers(
     with explained(file):
         from fusiontorch._cli import analyses, job, variables
 
-        method = analyses.Method(seed, device, groups, share=share, neighbours=neighbours)
+        method = analyses.Method(
+            seed,
+            device,
+            groups,
+            share=share,
+            neighbours=neighbours,
+            scoring=str(scoring or "multiscale"),
+        )
         roles = variables.Roles(response, covariates if response else columns)
         job.analyse(context, file, shared, roles, method.shifts if response else method.outliers)
 

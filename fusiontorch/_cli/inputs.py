@@ -1,5 +1,6 @@
 """Reading from a table what a saved model needs."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -15,7 +16,9 @@ from fusiontorch._tables import Table, categories
 
 def columns_of(model: Any) -> dict[str, Columns]:
     """What each table argument of the model's predictions consists of."""
-    if isinstance(model, LoCO | FusionClustering):
+    if isinstance(model, FusionClustering):
+        return {"X": replace(model._columns, named=hasattr(model, "feature_names_in_"))}
+    if isinstance(model, LoCO):
         named = hasattr(model, "feature_names_in_")
         names = list(model.feature_names_in_) if named else [""] * model.n_features_in_
         return {"X": Columns(names, {}, named=named)}
@@ -42,7 +45,9 @@ def read_inputs(model: Any, table: Table, wanted: Names) -> dict[str, pd.DataFra
         places = [as_coordinate(table, name) for name in _find(table, axes, "coordinates")]
         frames["coordinates"] = pd.concat(places, axis=1).set_axis(axes.names, axis=1)
     joined = pd.concat(frames.values(), axis=1)
-    lines = complete_rows(table, joined.loc[:, ~joined.columns.duplicated()]).index
+    lines = complete_rows(
+        table, joined.loc[:, ~joined.columns.duplicated()], list(joined) * needed["X"].gaps
+    ).index
     return {argument: frame.loc[lines] for argument, frame in frames.items()}
 
 
@@ -102,7 +107,7 @@ def _find(table: Table, columns: Columns, argument: str) -> list[str]:
 def _read(table: Table, names: list[str], columns: Columns) -> pd.DataFrame:
     """Under the model's names, and with its spelling of each category."""
     values = {
-        c: _known(table, name, columns.levels[c])
+        c: _known(table, name, columns.levels[c], columns.gaps)
         if c in columns.levels
         else as_numbers(table, name)
         for c, name in enumerate(names)
@@ -111,12 +116,13 @@ def _read(table: Table, names: list[str], columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(values, table.text.index).set_axis(known, axis=1)
 
 
-def _known(table: Table, name: str, levels: list[str]) -> pd.Series:
+def _known(table: Table, name: str, levels: list[str], gaps: bool) -> pd.Series:
     """A category that the model has not seen is as good as missing."""
     column = categories.respelt(table.categories(name), levels)
     if len(unseen := column[column.notna() & ~column.isin(levels)]):
+        fate = "went without" if gaps else "got no result for"
         table.note(
-            f"{count(len(unseen), 'row')} got no result for a {name!r} that is new to the model, "
+            f"{count(len(unseen), 'row')} {fate} a {name!r} that is new to the model, "
             f"such as {unseen.iloc[0]!r} on line {unseen.index[0]}. It knows {listed(levels)}."
         )
     return column.cat.set_categories(levels)

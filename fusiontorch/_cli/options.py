@@ -15,6 +15,7 @@ Family = StrEnum(
 )
 Intercept = StrEnum("Intercept", ["auto", "group", "common", "fixed", "random"])
 Loss = StrEnum("Loss", ["huber", "squared", "l1", "tukey", "quantile"])
+Scoring = StrEnum("Scoring", ["multiscale", "published"])
 Penalty = StrEnum("Penalty", ["mcp", "scad", "l1", "l0"])
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -88,6 +89,7 @@ LossOption = Annotated[
     Loss | None,
     typer.Option(case_sensitive=False, metavar="L", help=f"{', '.join(Loss)}. By default, huber."),
 ]
+Weights = Annotated[str | None, typer.Option(metavar="A", help="A column of weights for the rows.")]
 PenaltyOption = Annotated[
     Penalty, typer.Option(case_sensitive=False, metavar="P", help=f"{', '.join(Penalty)}.")
 ]

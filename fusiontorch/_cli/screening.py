@@ -64,9 +64,9 @@ def _labels_units(table: Table, name: str) -> bool:
 
 
 def usable(
-    table: Table, names: list[str], coded: list[str], wanted: pd.Series, flag: str
+    table: Table, names: list[str], coded: list[str], wanted: pd.Series, flag: str, mixed: bool
 ) -> list[pd.Series]:
-    """The columns that are measurements or, for --covariates, categories.
+    """The columns that are measurements or, for --covariates or if `mixed`, categories.
 
     `wanted` marks the rows that have every value which the user asked for.
     """
@@ -77,11 +77,11 @@ def usable(
             reason = "identifiers"
         elif _holds_dates(table, name):
             reason = "dates"
-        elif not numeric and flag == "--columns":
+        elif not numeric and flag == "--columns" and not mixed:
             reason = "not numbers"
         else:
             column = table.numbers(name) if numeric else table.categories(name)
-            reason = _flaw(column, wanted)
+            reason = _flaw(column, wanted, 1 - _MOST_MISSING if mixed else _MOST_MISSING)
         if reason:
             left[reason].append(name)
         else:
@@ -95,7 +95,7 @@ def informative(
     table: Table, frame: pd.DataFrame, named: list[str], optional: list[str], flag: str
 ) -> list[str]:
     """The named columns, and the optional ones that add to them in the complete rows."""
-    constant = [name for name in optional if (frame[name] == frame[name].iloc[0]).all()]
+    constant = [name for name in optional if frame[name].nunique() <= 1]
     _note(table, constant, "constant", flag)
     kept, redundant = named + [name for name in optional if name not in constant], []
     while flag == "--covariates" and (name := _first_redundant(frame[kept])) in optional:
@@ -122,9 +122,9 @@ def _holds_dates(table: Table, name: str) -> bool:
     return numbers.matches(cells, pattern).mean() > 0.5
 
 
-def _flaw(column: pd.Series, wanted: pd.Series) -> str:
-    if column[wanted].isna().mean() > _MOST_MISSING:
-        return f"missing in over {_MOST_MISSING:.0%} of the rows"
+def _flaw(column: pd.Series, wanted: pd.Series, most_missing: float) -> str:
+    if column[wanted].isna().mean() > most_missing:
+        return f"missing in over {most_missing:.0%} of the rows"
     if column.dtype == "category":
         most = np.clip(len(column) // _ROWS_PER_CATEGORY, 3, _MOST_CATEGORIES)
         return "text with too many categories" if len(column.cat.categories) > most else ""

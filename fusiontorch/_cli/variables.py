@@ -1,5 +1,6 @@
 """From a table's columns to a model's variables."""
 
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
 
 import numpy as np
@@ -32,11 +33,12 @@ class Roles:
     censored: str | None = None
     units: str | None = None
     coordinates: Names = None
+    mixed: bool = False  # whether the points may have gaps and categories
 
     @property
     def mentioned(self) -> tuple[str, ...]:
         """Every name, which helps to find the header."""
-        lists = [[role] if isinstance(role, str) else role or [] for role in astuple(self)]
+        lists = [[role] if isinstance(role, str) else role or [] for role in astuple(self)[:-1]]
         return tuple(name for items in lists for item in items for name in item.split(","))
 
 
@@ -106,8 +108,11 @@ class Picker:
             others = [name for name in table.names if name not in taken]
             if self.response:
                 others = screening.without_units(table, others, self.coded, bool(units or places))
-            optional = screening.usable(table, others, self.coded, frame.notna().all(axis=1), flag)
-        frame = complete_rows(table, pd.concat([frame, *optional], axis=1))
+            optional = screening.usable(
+                table, others, self.coded, frame.notna().all(axis=1), flag, roles.mixed
+            )
+        frame = pd.concat([frame, *optional], axis=1)
+        frame = complete_rows(table, frame, [*named, *(c.name for c in optional)] * roles.mixed)
         _require_room(frame[list(given)])
         if constant := [name for name in y if frame[name].nunique() == 1]:
             raise ValueError(f"The response {constant[0]!r} is the same in every row. {_FORMULAS}")
@@ -129,8 +134,8 @@ class Picker:
         )
 
     def read(self, name: str) -> pd.Series:
-        """Only a regression can use categories."""
-        if not self.response:
+        """The search for outliers cannot use categories."""
+        if not self.response and not self.roles.mixed:
             return as_numbers(self.table, name)
         return self.table.categories(name) if name in self.coded else self.table.values(name)
 
@@ -185,9 +190,17 @@ def as_coordinate(table: Table, name: str) -> pd.Series:
     return dates
 
 
-def complete_rows(table: Table, frame: pd.DataFrame) -> pd.DataFrame:
-    """The rows with no missing value. A note counts the others."""
+def complete_rows(table: Table, frame: pd.DataFrame, with_gaps: Sequence[str] = ()) -> pd.DataFrame:
+    """The rows with no missing value. A note counts the others.
+
+    Of the columns `with_gaps`, a row needs only one.
+    """
     missing = frame.isna()
+    if with_gaps:
+        gaps = missing[list(with_gaps)]
+        missing.loc[~gaps.all(axis=1), list(with_gaps)] = False
+        if kept := np.count_nonzero(gaps.any(axis=1) & ~missing.any(axis=1)):
+            table.note(f"{count(kept, 'row')} with missing values went by the values they have.")
     counts = missing.sum().sort_values(ascending=False, kind="stable")
     causes = listed([f"{name} ({n:,})" for name, n in counts.items() if n])
     if (dropped := missing.any(axis=1)).all():
@@ -206,8 +219,8 @@ def complete_rows(table: Table, frame: pd.DataFrame) -> pd.DataFrame:
 def _note_codes(table: Table, frame: pd.DataFrame) -> None:
     """A value such as −999, far from all others, is likely to stand for none."""
     for name, column in frame.select_dtypes("number").items():
-        values = column.to_numpy()
-        for code in set(_CODES) & {values.min(), values.max()}:
+        values = column.dropna().to_numpy()
+        for code in set(_CODES) & {column.min(), column.max()}:
             rest = values[values != code]
             if len(rest) and np.abs(rest - code).min() > 2 * np.ptp(rest):
                 table.note(f"If {code:g} in {name!r} means no value, add --missing={code:g}.")

@@ -13,7 +13,18 @@ from fusiontorch._support.operator import replaced
 # Each term is a product of some `Rows.variables`: (2,) is the third, and (2, 2) is its square.
 Terms = tuple[tuple[int, ...], ...]
 
-_BY_ROW = ("y", "x", "z", "weight", "structure", "offset", "trials", "limits", "unit")
+_BY_ROW: tuple[str, ...] = (
+    "y",
+    "x",
+    "z",
+    "weight",
+    "structure",
+    "offset",
+    "trials",
+    "limits",
+    "unit",
+)
+_BY_ROW += ("missing", "classes")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,6 +40,9 @@ class Rows:
     trials: np.ndarray | None = None  # (n,): y counts the successes among them
     limits: np.ndarray | None = None  # (n, 2): a y at or beyond one of them is only a bound
     unit: np.ndarray | None = None  # (n,), numbered from 0: a unit's rows share its group
+    missing: np.ndarray | None = None  # (n, q): True where y is only a guess, which has no say
+    classes: np.ndarray | None = None  # (n, sum(levels)): indicators of categorical responses
+    levels: tuple[int, ...] = ()  # how many each of those has
     names: tuple[str, ...] = ()  # of z after its ones, and then of x
 
     @classmethod
@@ -38,9 +52,9 @@ class Rows:
         return cls(y=y, x=x, z=z, **defaults | others)
 
     @classmethod
-    def of_points(cls, points: np.ndarray) -> Self:
+    def of_points(cls, points: np.ndarray, **others: Any) -> Self:
         """Responses with no covariates."""
-        return cls.of(points, np.empty((len(points), 0)), np.ones((len(points), 1)))
+        return cls.of(points, np.empty((len(points), 0)), np.ones((len(points), 1)), **others)
 
     @property
     def n(self) -> int:
@@ -100,6 +114,15 @@ class Rows:
         (places,) = self.censoring.nonzero()
         rows = self.take(places)
         return places, rows.but(y=rows.limited(rows.y))
+
+    @cached_property
+    def gaps(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each number m of missing cells, the rows with so many, and which, (rows, m)."""
+        if self.missing is None:
+            return []
+        counts = self.missing.sum(1)
+        places = (np.flatnonzero(counts == m) for m in np.unique(counts[counts > 0]))
+        return [(own, self.missing[own].nonzero()[1].reshape(len(own), -1)) for own in places]
 
     def limited(self, y: np.ndarray) -> np.ndarray:
         """Responses (..., n, q), cut off at the rows' limits."""

@@ -73,11 +73,16 @@ def representatives(
 
 def nearest(points: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """For each of the points, the position in `sample` of the nearest of those rows."""
-    index = NearestNeighbors(n_neighbors=1).fit(points[sample])
-    parts = np.array_split(points, -(-len(points) // PLENTY_ROWS))  # so that Ctrl-C is seen
-    found = np.concatenate([index.kneighbors(part)[1][:, 0] for part in parts])
+    found = nearest_among(points, points[sample])
     found[sample] = np.arange(len(sample))  # whatever the ties
     return found
+
+
+def nearest_among(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each of the points, the position of the nearest of the others."""
+    index = NearestNeighbors(n_neighbors=1).fit(others)
+    parts = np.array_split(points, -(-len(points) // PLENTY_ROWS))  # so that Ctrl-C is seen
+    return np.concatenate([index.kneighbors(part)[1][:, 0] for part in parts])
 
 
 def members_of(labels: np.ndarray) -> list[np.ndarray]:

@@ -26,8 +26,8 @@ class Table:
         """Standardise rows whose weights are positive."""
         order = rows.y[:, 0].argsort()
         if not np.diff(rows.y[order, 0]).all():
-            keys = [rows.offset, rows.trials, rows.limits, rows.weight, rows.structure, rows.x]
-            keys += [rows.z[:, 1:], rows.y[:, ::-1]]
+            keys = [rows.missing, rows.classes, rows.offset, rows.trials, rows.limits, rows.weight]
+            keys += [rows.structure, rows.x, rows.z[:, 1:], rows.y[:, ::-1]]
             order = np.lexsort(np.column_stack([key for key in keys if key is not None]).T)
         if rows.unit is not None:
             order = order[rows.unit[order].argsort(kind="stable")]

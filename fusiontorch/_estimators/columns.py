@@ -22,9 +22,12 @@ class Columns:
     levels: dict[int, list[str]]  # of each categorical column; the first is its baseline
     argument: str = "X"  # what messages call the table
     named: bool = False  # whether the names are the user's
+    gaps: bool = False  # whether a cell may be missing; its terms are then NaN
 
     @classmethod
-    def of(cls, table: Any, categorical: Any = None, argument: str = "X") -> Self:
+    def of(
+        cls, table: Any, categorical: Any = None, argument: str = "X", gaps: bool = False
+    ) -> Self:
         """A data frame's text and categories are categorical, and so are the columns listed."""
         width = width_of(table, argument)
         names = checks.column_names(table) or [f"x{c}" for c in range(width)]
@@ -35,12 +38,13 @@ class Columns:
             )
         listed = cls(names, {}).find("categorical", categorical)
         if not listed and not hasattr(table, "iloc"):
-            return cls(names, {}, argument)
+            return cls(names, {}, argument, gaps=gaps)
         columns = {c: column for c, (_, column) in enumerate(_as_frame(table).items())}
         places = [_place(name, argument) for name in names]
         chosen = [c for c in columns if c in listed or _is_categorical(places[c], columns[c])]
-        levels = {c: _levels(places[c], columns[c], c in listed) for c in chosen}
-        return cls(names, levels, argument, named=bool(labels))
+        seen = {c: columns[c].dropna() if gaps else columns[c] for c in chosen}
+        levels = {c: _levels(places[c], seen[c], c in listed) for c in chosen}
+        return cls(names, levels, argument, bool(labels), gaps)
 
     @property
     def terms(self) -> list[str]:
@@ -71,21 +75,23 @@ class Columns:
     def encode(self, table: Any) -> np.ndarray:
         """The terms, (n, terms) in float64. The table must have the model's number of columns."""
         if not self.levels:
-            return checks.as_tensor(self.argument, table).double().numpy(force=True)
+            return checks.as_tensor(self.argument, table, self.gaps).double().numpy(force=True)
         frame, blocks = _as_frame(table), []
         for c, name in enumerate(self.names):
             if c not in self.levels:
                 column = frame.iloc[:, [c]].set_axis([name], axis=1)
-                blocks.append(checks.as_tensor(self.argument, column).numpy())
+                blocks.append(checks.as_tensor(self.argument, column, self.gaps).numpy())
                 continue
             place = _place(name, self.argument)
-            values = _as_text(place, frame.iloc[:, c])
+            seen = frame.iloc[:, c].notna().to_numpy() | (not self.gaps)
+            values = _as_text(place, frame.iloc[seen, c])
             if unseen := sorted(set(values.tolist()) - set(self.levels[c])):
                 raise ValueError(
                     f"Column {place} has the category {unseen[0]!r}, which the model has not "
                     f"seen. It knows {', '.join(map(repr, self.levels[c]))}."
                 )
-            blocks.append(values[:, None] == np.array(self.levels[c][1:], dtype=str))
+            blocks.append(np.full((len(seen), len(self.levels[c][1:])), np.nan))
+            blocks[-1][seen] = values[:, None] == np.array(self.levels[c][1:], dtype=str)
         return np.column_stack(blocks).astype(np.float64)
 
     def _indicated(self, column: int) -> Sequence[str | None]:
@@ -113,7 +119,7 @@ class Columns:
         )
 
 
-COLUMNS = by_fields(Columns, "names", "levels", "argument", "named")
+COLUMNS = by_fields(Columns, "names", "levels", "argument", "named", "gaps")
 
 
 def width_of(table: Any, argument: str = "X") -> int:
@@ -149,7 +155,7 @@ def _is_categorical(place: str, column: Any) -> bool:
     if column.dtype.kind not in "OSUT":
         return False
     words = pd.to_numeric(column, errors="coerce").isna() & column.notna()
-    if 0 < words.mean() < 0.5:
+    if 0 < words.sum() < 0.5 * column.count():
         row = int(words.to_numpy().argmax())
         text = (
             "Column {place} holds numbers, but <row> {row} has {cell!r}. Correct it, or list the "

@@ -6,74 +6,79 @@ from functools import partial
 import numpy as np
 import torch
 
+from fusiontorch import penalties
 from fusiontorch._data.rows import Rows
+from fusiontorch._data.sampling import nearest_among
 from fusiontorch._data.table import Table
 from fusiontorch._fitting import searching
 from fusiontorch._fitting.fit import Fit
-from fusiontorch._mixture import guards, notes, polish
-from fusiontorch._mixture.candidate import Candidate
-from fusiontorch._mixture.clusters import owners_of
-from fusiontorch._mixture.grouping import Grouping
-from fusiontorch._mixture.search import Search, nearest_in_size
+from fusiontorch._fitting.shapes import Survey
+from fusiontorch._mixture import notes, polish
 from fusiontorch._proposals import linkage
 from fusiontorch._proposals.partitions import scores_along
+from fusiontorch._proposals.paths import run_path
 from fusiontorch._proposals.published import unrefined
 from fusiontorch._proposals.routes import Subset, on_stand_ins, routed
 from fusiontorch._proposals.selection import Selection
 from fusiontorch._proposals.settings import Settings
 from fusiontorch._proposals.starts import given_metric
-from fusiontorch._tuning import MAX_ITER, PLAIN
+from fusiontorch._solve.path import Path
+from fusiontorch._tuning import MAX_ITER, PLENTY_ROWS
 
 
-def find_clusters(
-    points: np.ndarray, settings: Settings, rng: np.random.RandomState
-) -> tuple[Fit, np.ndarray]:
-    """The fit, and the columns that it uses: a constant one says nothing about the clusters."""
-    varies = np.ptp(points, axis=0) > 0
-    columns = np.flatnonzero(varies) if varies.any() else np.arange(1)
-    table = Table.of(Rows.of_points(points[:, columns]))
+def find_clusters(rows: Rows, settings: Settings, rng: np.random.RandomState) -> Fit:
+    """The rows' weights are positive."""
+    table = Table.of(rows)
     settings = routed(table.rows, settings, shapes=True)
     if settings.refine:
         chosen = _refined(table, settings, rng)
     else:
         chosen = on_stand_ins(table, settings, rng, partial(_from_path, rng=rng))
-    return Fit.of(table, chosen, np.arange(0), 0, settings.route), columns
+    return Fit.of(table, chosen, np.arange(0), 0, settings.route)
 
 
 def _refined(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
-    """The best mixture, with its components joined where no valley parts them."""
-    wanted, by_mbic = settings.n_groups, settings.criterion == "mbic"
-    few, leader = Subset.of(table, settings, rng), partial(_leader, settings=settings)
-    # Joined components may make up the wanted number, so the search may go beyond it.
-    search, path = searching.search_groups(few.table, settings, rng, leader, tiles=True)
-    best, criteria, remarks = leader(search), searching.criteria_of(search, settings), notes.Notes()
-    owners = np.arange(best.n_groups) if by_mbic or best.n_groups == wanted else owners_of(best)
-    if owners.any() and not wanted and not by_mbic:
-        remarks = notes.on_evidence(best.score, search.best(1).score)
-        if beaten := guards.rival(search, best, owners.max() + 1):
-            owners, remarks = 0 * owners, beaten
-    here, converged = polish.polished(table.without_strays(), best.mixture, in_order=False)
-    model = Grouping(here.mixture, owners=owners)
-    model = replace(model, owners=model.theta[:, 0, 0].argsort().argsort()[owners])
+    """The best mixture, with its components joined where no border parts them."""
+    few = Subset.of(table, settings, rng)
+    survey = Survey.of(few.table.for_search(), settings, rng)
+    search, path = survey.search, _reported_path(few.table, survey)
+    (model, remarks), criteria = survey.choice(), searching.criteria_of(search, settings)
+    mixture, converged = model.mixture, True
+    if model.n_groups == mixture.n_groups and model.mixture in (
+        c.mixture for c in search.candidates
+    ):
+        core = Subset.sampled(table, max(PLENTY_ROWS, few.table.n), rng).table.without_strays()
+        here, converged = polish.polished(core, mixture, in_order=False)
+        mixture = here.mixture
+    model = replace(model, mixture=search.with_background(mixture))
+    model = replace(
+        model, owners=model.theta[:, 0, 0].argsort(kind="stable").argsort()[model.owners]
+    )
     labels = model.memberships(table.rows).argmax(1)
-    if wanted not in (None, len(np.unique(labels))):
-        return few.for_all(searching.forced(table, settings, best.mixture, path))
+    if settings.n_groups not in (None, len(np.unique(labels))):
+        return few.for_all(searching.forced(table, settings, mixture, path))
+    if mixture.n_groups == search.most > 1 and not settings.n_groups:
+        remarks += notes.on_limit(search.most)
     scores = scores_along(path, criteria)
     return few.for_all(Selection(model, labels, path, scores, None, remarks, converged, criteria))
 
 
-def _leader(search: Search, settings: Settings) -> Candidate:
-    ranked, by_mbic = (
-        sorted(search.candidates, key=searching.score_for(settings)),
-        settings.criterion == "mbic",
+def _reported_path(table: Table, survey: Survey) -> Path:
+    """The survey's, for all the rows; or else one with the pairs or penalty that were given.
+
+    The latter runs in the metric of the best mixture, and proposes clusters too.
+    """
+    search, settings = survey.search, survey.settings
+    # At the λ at which clusters fuse, MCP and SCAD are still L1 across all the data.
+    convex = type(settings.penalty) in (penalties.L1, penalties.MCP, penalties.SCAD)
+    if convex and settings.refine and settings.graph is None and settings.route != "all pairs":
+        return survey.path._for_rows(nearest_among(table.rows.y, search.table.rows.y))
+    path = run_path(
+        table, settings, metric=searching.metric_within(table, settings, search.ranked()[0].mixture)
     )
-    count = ranked[0].n_groups if by_mbic else owners_of(ranked[0]).max() + 1
-    if wanted := settings.n_groups:
-        return ranked[0] if count == wanted else nearest_in_size(ranked, wanted)
-    if count > 1 or by_mbic:
-        return ranked[0]
-    # Many small components can chain clusters together that a few large ones tell apart.
-    return next(c for c in ranked if c.distinct and c.valleys.min() >= PLAIN / 2)
+    searching.add_path(search, path, table)
+    search.explore()
+    return path
 
 
 def _from_path(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:

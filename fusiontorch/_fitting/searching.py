@@ -60,7 +60,8 @@ def scope_for(table: Table, settings: Settings) -> Scope:
     elif family.linear and rows.unit is not None:
         families = (StudentT,) if rows.limits is not None else (UnitT, StudentT)
     elif family.linear and rows.y.shape[1] == 1:
-        families = (StudentT, SkewedT)
+        bare = rows.missing is None and rows.classes is None
+        families = (StudentT, SkewedT) if bare else (StudentT,)
     elif learns_correlations(table, settings):
         # With common coefficients, a covariance for each group would couple the regressions.
         coupled = rows.x.shape[1] or settings.common_intercept
@@ -84,13 +85,9 @@ def search_groups(
     rng: np.random.RandomState,
     choose: Callable[[Search], Candidate],
     given: Path | None = None,
-    tiles: bool = False,
 ) -> tuple[Search, Path]:
-    """The search when it has ended, and the last path. Given a path, no other is run.
-
-    With `tiles`, several components may make up one group.
-    """
-    search = Search(table.for_search(), replace(scope_for(table, settings), tiles=tiles), rng)
+    """The search when it has ended, and the last path. Given a path, no other is run."""
+    search = Search(table.for_search(), scope_for(table, settings), rng)
     run = partial(run_path, table, settings)
     for path in (run(**start) for start in starts(table, settings)) if given is None else [given]:
         add_path(search, path, table)
@@ -113,7 +110,9 @@ def search_groups(
         ):
             break  # the last path began at much the same slopes
         theta = mixture.theta[Expectation(mixture, rows).memberships.argmax(0)]
-        add_path(search, path := run(mixture.beta, theta, _metric(table, settings, mixture)), table)
+        add_path(
+            search, path := run(mixture.beta, theta, metric_within(table, settings, mixture)), table
+        )
         search.explore()
         if choose(search) is best:
             break
@@ -165,12 +164,12 @@ def forced(table: Table, settings: Settings, nearest: Mixture, path: Path) -> Se
 def _slices(table: Table, settings: Settings, mixture: Mixture) -> np.ndarray:
     """Memberships in up to `settings.n_groups` groups, by k-means on what B leaves of y."""
     left = table.rows.y - table.rows.x @ mixture.beta
-    points = left @ _metric(table, settings, mixture)
+    points = left @ metric_within(table, settings, mixture)
     count = min(settings.n_groups or 1, len(np.unique(left.round(7), axis=0)))
     return k_means(points, count, np.random.RandomState(0), n_init=3) == np.arange(count)[:, None]
 
 
-def _metric(table: Table, settings: Settings, mixture: Mixture) -> np.ndarray:
+def metric_within(table: Table, settings: Settings, mixture: Mixture) -> np.ndarray:
     """Whitening by the pooled covariance within the groups. One response keeps its units."""
     if settings.covariance == "identity" or mixture.form.d * mixture.form.q == 1:
         return given_metric(table, settings)

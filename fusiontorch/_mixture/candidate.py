@@ -60,7 +60,8 @@ class Candidate:
         """The z-score of the dip between each two groups, (K, K)."""
         between = valleys.between_groups if self.table.rows.unit is None else valleys.between_units
         scores = between(self.expect())
-        if abs(scores.min() / valleys.required_evidence(self.table.unit_count) - 1) < 0.5:
+        close = abs(scores.min() / valleys.required_evidence(self.table.unit_count) - 1) < 0.5
+        if close and (self.form.q == 1 or self.n_groups <= 3):
             # A faint dip moves with the fit's last digits, which must not decide a close call.
             return between(climb(self.table, self.mixture, precise=True).here)
         return scores

@@ -27,7 +27,8 @@ def climb(
     """Go on until little more than `slack` can be gained; if `precise`, to the last digits.
 
     Several responses have so many parameters of noise that EM, which sets those in closed form, is
-    the faster. Everything else takes quasi-Newton steps, which need far fewer.
+    the faster; and only EM knows of gaps, categories and a background. Everything else
+    takes quasi-Newton steps, which need far fewer.
     """
     # The criterion's differences grow with n, and so does rounding.
     tol = (1e-9 if precise else SAME_MAXIMUM / 50) * max(1.0, table.n / MANY_ROWS) ** (1 + precise)
@@ -36,7 +37,8 @@ def climb(
         if seed.form.threshold:
             return Summit(thresholds.climb(table, seed, max_iter, tol), True)
         plain = not seed.form.spreading and table.rows.unit is None
-        if not max_iter or (seed.form.q > 1 and plain):
+        of_table = seed.form.levels or seed.form.background or table.rows.missing is not None
+        if not max_iter or of_table or (seed.form.q > 1 and plain):
             return _by_em(table, seed, max_iter * (1 + 2 * precise), tol * (100 if precise else 2))
         return _by_quasi_newton(table, seed, max_iter, tol)
 
@@ -63,7 +65,8 @@ def stiffness(here: Expectation) -> np.ndarray:
 def _by_em(table: Table, seed: Mixture, max_iter: int, tol: float) -> Summit:
     here, gain = Expectation(seed, table.rows), math.inf
     for _ in range(max_iter):
-        before, here = here.value, Expectation(maximised(table, here, here.memberships), table.rows)
+        moved = maximised(table, here, here.memberships * here.belonging)
+        before, here = here.value, Expectation(moved, table.rows)
         if (gain := abs(here.value - before)) < tol:
             break
     return Summit(here, gain < max(tol, 1e-4))

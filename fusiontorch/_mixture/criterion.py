@@ -25,7 +25,7 @@ def criterion(here: Expectation) -> float:
     if form.family.discrete:  # which has no scale to narrow, and no valleys to hold groups back
         charges, grouping = (coefficients + later + others) * math.log(n), 0.0
     # The approximation misses how far many parameters can bend few rows.
-    values = rows.weight.sum() * form.q
+    values = rows.weight.sum() * (form.q + len(form.levels))
     crowding = values / max(values - len(form.vector.free), 1.0)
     of_structure = rows.structure.shape[1]
     picked = sum(term[0] >= of_structure for term in form.gating) + len(form.spreading)

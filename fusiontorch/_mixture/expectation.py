@@ -47,12 +47,21 @@ class Expectation:
     def _posterior(self) -> tuple[np.ndarray, np.ndarray]:
         each = self.law.unit_log_density
         of_units = each[:, 0] if each.shape[1] == 1 else each.sum(1)
+        if self.rows.classes is not None:
+            of_units = of_units + self.mixture.parts.chances @ self.rows.classes.T
         return gates.posterior(of_units + self.rows.unit_means(self.log_shares))
 
     @cached_property
     def memberships(self) -> np.ndarray:
         """Each row's probability of each group, (K, n), given all the responses of its unit."""
         return self.rows.for_rows(self._posterior[0])
+
+    @cached_property
+    def belonging(self) -> np.ndarray | float:
+        """Each row's probability of being in any group, and not in the background."""
+        if not self.form.background:
+            return 1.0
+        return special.expit(self._posterior[1] - self.mixture.log_background(self.rows))
 
     @property
     def unit_counts(self) -> np.ndarray:
@@ -68,7 +77,10 @@ class Expectation:
     @property
     def log_densities(self) -> np.ndarray:
         """Of each unit's responses."""
-        return self._posterior[1]
+        if not self.form.background:
+            return self._posterior[1]
+        total = np.logaddexp(self._posterior[1], self.mixture.log_background(self.rows))
+        return total - np.logaddexp(0, self.mixture.parts.strays[0])
 
     @cached_property
     def log_likelihood(self) -> float:

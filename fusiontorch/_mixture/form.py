@@ -28,6 +28,8 @@ class Parts(NamedTuple):
     spreads: np.ndarray  # (K,): what each group adds to it
     trend: np.ndarray  # (h,): the scale is times log₂(1 + exp(trend·spreading terms))
     shape: np.ndarray  # the family's own
+    chances: np.ndarray  # (K, levels): the log probability of each level of each category
+    strays: np.ndarray  # (1 + q,) or (0,): the background's log-odds, and its log widths
     gate: np.ndarray  # (K, 1 + g): the log-odds of the shares, and their slopes
     loadings: np.ndarray  # (r, q, d): what each of a unit's effects adds to Θ
 
@@ -49,6 +51,8 @@ class Form:
     never: bool = False  # whether group 0 never has an event
     unit_intercept: str | None = None  # "random" or "fixed", if each unit has its own
     factors: int = 0  # directions in which the units' slopes also vary at random
+    levels: tuple[int, ...] = ()  # of categorical responses, which are independent within a group
+    background: bool = False  # whether some rows are spread evenly, and belong to no group
 
     @property
     def fixed(self) -> bool:
@@ -93,6 +97,7 @@ class Vector:
         self.parameters = family.parameters(count, q)
         self.shapes: list[tuple[int, ...]] = [(count, q, form.d), (q, form.p), (q,), (count,)]
         self.shapes += [(len(form.spreading),), (len(self.parameters),)]
+        self.shapes += [(count, sum(form.levels)), ((1 + q) * form.background,)]
         self.shapes += [(count, 1 + len(form.gating)), (form.n_effects, q, form.d)]
         ends = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         self.places = dict(zip(Parts._fields, map(slice, ends, ends[1:]), strict=True))
@@ -118,7 +123,8 @@ class Vector:
         sources.theta[: int(form.never)] = sources.gate[0] = -1
         sources.scale[: q * (family.discrete or family.absorbs_scales)] = -1
         sources.spreads[: count * (not form.own_scales)] = -1
-        sources.loadings[:1, :, 1:] = -1
+        sources.loadings[:1, :, 1:] = sources.strays[1:] = -1
+        sources.chances[:, np.cumsum(form.levels, dtype=int) - 1] = -1
         for j in range(form.factors):  # a triangle, since a rotation of them changes nothing
             sources.loadings[1 + j, :, 1 : 1 + j] = -1
         if form.fixed:

@@ -8,6 +8,8 @@ from fusiontorch._data.rows import Rows
 from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.mixture import Mixture
 
+_BLOCK = 1 << 21  # residuals at a time
+
 
 @dataclass(frozen=True)
 class Grouping:
@@ -59,9 +61,19 @@ class Grouping:
         if self.blind:
             return self.shares(rows)
         draws = self.mixture.values[None] if self.draws is None else self.draws
-        mixtures = (Mixture(self.mixture.form, values) for values in draws)
-        total = sum(Expectation(mixture, rows).memberships for mixture in mixtures)
-        return (self._members @ total).T / len(draws)
+        mixtures = [Mixture(self.mixture.form, values) for values in draws]
+        step = rows.n if rows.unit is not None else 1 + _BLOCK // self.mixture.parts.theta.size
+        blocks = (
+            [rows]
+            if step >= rows.n
+            else (rows.take(slice(a, a + step)) for a in range(0, rows.n, step))
+        )
+        return np.vstack(
+            [
+                np.mean([self._chances(Expectation(m, block)) for m in mixtures], 0)
+                for block in blocks
+            ]
+        )
 
     def describe(self, names: list[str]) -> dict[str, str]:
         """The features that the criterion chose, in words.
@@ -81,6 +93,11 @@ class Grouping:
                 parts.append(f"depend on {', '.join(gating)}")
             facts["Group shares"] = "; ".join(filter(None, parts)) or "constant"
         return facts
+
+    def _chances(self, here: Expectation) -> np.ndarray:
+        """A stray is about as unlike one group as another. It keeps its likeliest, though."""
+        belonging = np.maximum(here.belonging, 1e-6)
+        return (belonging * (self._members @ here.memberships) + (1 - belonging) / self.n_groups).T
 
     @property
     def _members(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from fusiontorch._mixture.gate import most_related
 from fusiontorch._mixture.notes import Notes
 from fusiontorch._mixture.search import Search, spreading_term
 from fusiontorch._mixture.shapes import shaped_score, unit_shaped_score
-from fusiontorch._tuning import CLUMPS, COMB, HANDFUL, MAX_GROUPS, NEGLIGIBLE, NOTABLE, PLAIN
+from fusiontorch._tuning import CLUMPS, COMB, HANDFUL, NEGLIGIBLE, NOTABLE, PLAIN
 
 
 def choose(search: Search) -> tuple[Candidate, Notes]:
@@ -30,7 +30,7 @@ def choose(search: Search) -> tuple[Candidate, Notes]:
     remarks = notes.on_evidence(best.standing, single.score) if best.n_groups > 1 else ()
     if ranked[0].n_groups > best.n_groups and ranked[0].score < best.score - NOTABLE:
         remarks = remarks or notes.on_valleys(ranked[0].n_groups)
-    remarks += notes.on_limit(MAX_GROUPS) * (best.n_groups == MAX_GROUPS)
+    remarks += notes.on_limit(search.most) * (1 < best.n_groups == search.most)
     return one_group(search) if best.n_groups == 1 else best, remarks
 
 
@@ -55,7 +55,8 @@ def shape_rival(search: Search, grouped: Candidate) -> float:
     single, rows = search.best(1), search.table.rows
     if rows.unit is not None:
         return unit_shaped_score(single.expect(), single.score, grouped.mixture)
-    measured = not single.form.family.discrete and not rows.censoring.any()
+    exact = rows.missing is None and rows.classes is None and not rows.censoring.any()
+    measured = exact and not single.form.family.discrete
     return shaped_score(single.expect()) if measured and not _is_comb(grouped) else math.inf
 
 

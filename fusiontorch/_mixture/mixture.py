@@ -94,6 +94,8 @@ class Mixture:
             spreads=parts.spreads[groups],
             trend=parts.trend @ _carried(old.spreading, form.spreading),
             shape=shape,
+            chances=parts.chances[groups],
+            strays=parts.strays if form.background == old.background else 0.0,
             gate=parts.gate[groups] @ _carried(((), *old.gating), ((), *form.gating)),
             loadings=self._loadings_for(form),
         )
@@ -131,6 +133,12 @@ class Mixture:
             return plain
         kind = Elliptical if form.family.elliptical and not censored else Quadrature
         return kind(plain, given, self.parts.loadings, form.fixed)
+
+    def log_background(self, rows: Rows) -> np.ndarray:
+        """The log of each row's density in the background, times the background's odds."""
+        odds, widths, chances = self.parts.strays[0], self.parts.strays[1:], self.parts.chances
+        logs = odds - (widths.sum() if rows.missing is None else ~rows.missing @ widths)
+        return logs if rows.classes is None else logs + rows.classes @ chances.mean(0)
 
     def trend_at(self, rows: Rows) -> np.ndarray:
         """The trend times the spreading terms, (n,)."""

@@ -3,7 +3,7 @@
 from fusiontorch._data.rows import Rows
 from fusiontorch._mixture.form import Form
 from fusiontorch._support.messages import Message, message
-from fusiontorch._tuning import NOTABLE
+from fusiontorch._tuning import HANDFUL, NOTABLE
 
 Notes = tuple[Message, ...]
 
@@ -92,6 +92,13 @@ def on_limit(n_groups: int) -> Notes:
     """The search ended at its limit."""
     text = "Note: the search stops at {count} groups, and there may be more. Set <n_groups> to try."
     return (message("most groups", text, count=n_groups),)
+
+
+def on_idle_columns(names: list[str]) -> Notes:
+    """Columns that a clustering left out."""
+    shown = ", ".join(map(repr, names[:HANDFUL])) + ", …" * (len(names) > HANDFUL)
+    text = "Note: {count} column(s) show no sign of clusters, and were left out: {names}."
+    return (message("idle columns", text, count=len(names), names=shown),) * bool(names)
 
 
 def on_strays(count: int) -> Notes:

@@ -39,7 +39,6 @@ class Scope:
     common_intercept: bool = False
     threshold: bool = False  # whether the structure alone must decide the groups
     most: int = MAX_GROUPS
-    tiles: bool = False  # whether several components may make up one group
     unit_intercepts: tuple[str | None, ...] = (None,)  # seeds have the first
     smooth: bool = False  # whether units may have random slopes, and one group any random effects
 
@@ -66,10 +65,10 @@ class Search:
         )
         self.moves = moves if table.rows.unit is None else unit_moves
         if wanted := scope.n_groups:  # one more shows what the wanted number hides
-            beyond = self.most if scope.tiles else min(self.most, wanted + (not scope.threshold))
-            self.most = max(wanted, beyond)
+            self.most = max(wanted, min(self.most, wanted + (not scope.threshold)))
         if first is None:
             form = Form(scope.families[0], 1, q, d, p, scope.common_intercept)
+            form = form.but(levels=table.rows.levels)
             first = Mixture.of(form).recast(form.but(unit_intercept=scope.unit_intercepts[0]))
             first = settled(table, first, np.ones((1, n)), GLANCE)
         self.candidates = [Candidate(table, first)]
@@ -111,11 +110,13 @@ class Search:
             field = [Candidate(self.table, seed.mixture, GLANCE) for seed in starters]
         elif finalists == FINALISTS:  # a unit's group is so plain that a seed's score says enough
             finalists = 1
-        for glance in self._contenders(field, finalists, 2 * NOTABLE):
+        self.refine(self._contenders(field, finalists, 2 * NOTABLE))
+
+    def refine(self, glances: Iterable[Candidate]) -> None:
+        """Climb to each one's maximum, and keep the new ones."""
+        for glance in glances:
             if self._is_new(glance):
-                # The last digits of a mixture that is far behind would change nothing.
-                slack = NEGLIGIBLE * self._lag(glance) / 4
-                new = Candidate(self.table, glance.mixture, slack=slack)
+                new = Candidate(self.table, glance.mixture, slack=self._slack(glance))
                 usable = new.filled or (new.n_groups == self.scope.n_groups and new.smallest)
                 self.candidates += [new] if usable and self._is_new(new) else []
 
@@ -184,6 +185,10 @@ class Search:
         if self.scope.threshold:
             return form.but(n_groups=2, threshold=True, gating=self._structural_gatings()[0])
         return form.but(n_groups=2)
+
+    def _slack(self, candidate: Candidate) -> float:
+        """The last digits of a mixture that is far behind would change nothing."""
+        return NEGLIGIBLE * self._lag(candidate) / 4
 
     def _lag(self, candidate: Candidate) -> float:
         """How far it is behind the best; or, if it has the wanted size, the best of that size."""

@@ -1,13 +1,15 @@
 """The M step, and the mixture that a partition suggests."""
 
 import numpy as np
+from scipy import special
 
+from fusiontorch._data.rows import Rows
 from fusiontorch._data.table import Table
 from fusiontorch._mixture import gate as gates
 from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.form import Form
 from fusiontorch._mixture.mixture import Mixture
-from fusiontorch._tuning import GLANCE, LONGEST_STEP
+from fusiontorch._tuning import GLANCE, LONGEST_STEP, MOST_STRAYS
 
 
 def maximised(table: Table, here: Expectation, memberships: np.ndarray) -> Mixture:
@@ -22,7 +24,8 @@ def maximised(table: Table, here: Expectation, memberships: np.ndarray) -> Mixtu
         loadings = loadings * law.stretches(counts)[:, :, None]
     noise = law.noise_at(moved.predictors(rows), counts, table.scale_floor, form.own_scales)
     gate = gates.improved(parts.gate, *map(rows.unit_means, (rows.terms(form.gating), counts)))
-    return moved.but(gate=gate, loadings=loadings, **noise._asdict())
+    others = {"chances": _chances(rows, counts), "strays": _strays(here)}
+    return moved.but(gate=gate, loadings=loadings, **others, **noise._asdict())
 
 
 def around(table: Table, memberships: np.ndarray, form: Form, like: Expectation) -> Mixture:
@@ -50,6 +53,22 @@ def settled(table: Table, mixture: Mixture, memberships: np.ndarray, steps: int)
     for _ in range(steps):
         mixture = maximised(table, Expectation(mixture, table.rows), memberships)
     return mixture
+
+
+def _chances(rows: Rows, counts: np.ndarray) -> np.ndarray | float:
+    """Each level's share in each group, with half a row more."""
+    if rows.classes is None:
+        return 0.0
+    sums = np.split(counts @ rows.classes + 0.5, np.cumsum(rows.levels)[:-1], axis=1)
+    return np.log(np.hstack([own / own.sum(1, keepdims=True) for own in sums]))
+
+
+def _strays(here: Expectation) -> np.ndarray:
+    if not here.form.background:
+        return np.empty(0)
+    weight = here.rows.weight
+    share = min((np.sum(weight * (1 - here.belonging)) + 0.5) / weight.sum(), MOST_STRAYS)
+    return np.r_[special.logit(share), here.mixture.parts.strays[1:]]
 
 
 def _coefficients(here: Expectation, memberships: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -41,7 +41,10 @@ def between_groups(here: Expectation) -> np.ndarray:
         noise = 1 / (typical[:, None, None] + 1e-100)
     shape = {p.name: v for p, v in zip(here.form.vector.parameters, here.law.shape, strict=True)}
     deviations, scores = _deviations(here), np.full((len(counts),) * 2, np.inf)
+    plain = _are_far_apart(here, noise) | _differ_in_categories(here)
     for a, b in itertools.combinations(range(here.form.never, len(counts)), 2):
+        if plain[a, b]:
+            continue
         pair, near, score = [a, b], np.flatnonzero(counts[a] + counts[b] > 1e-3), -np.inf
         if len(near):
             own, gaps = counts[pair][:, near], deviations[pair][:, :, near]
@@ -90,6 +93,27 @@ def in_covariates(here: Expectation) -> float:
     counts, odds = here.unit_counts, here.rows.unit_means(here.log_shares)
     pairs = itertools.combinations(range(len(counts)), 2)
     return min(_along(odds[b] - odds[a], counts[[a, b]]) for a, b in pairs)
+
+
+def _are_far_apart(here: Expectation, noise: np.ndarray) -> np.ndarray:
+    """The pairs of clusters (K, K) with a gulf between them. With many, most pairs have."""
+    if here.form.d > 1 or here.form.q == 1:
+        return np.zeros((len(noise),) * 2, dtype=bool)
+    centres = here.mixture.parts.theta
+    gaps = centres[:, None] - centres
+    across = np.linalg.solve((noise[:, None] + noise) / 2, gaps)
+    spreads = np.sqrt((noise[:, None] @ across * across).sum((2, 3)))
+    return GULF * (spreads + spreads.T) < (across * gaps).sum((2, 3))
+
+
+def _differ_in_categories(here: Expectation) -> np.ndarray:
+    """The pairs (K, K) that several categorical columns tell apart. One alone does not."""
+    roots, count = np.exp(here.mixture.parts.chances / 2), here.form.n_groups
+    if not here.form.levels:
+        return np.zeros((count, count), dtype=bool)
+    parts = np.split(roots, np.cumsum(here.form.levels)[:-1], axis=1)
+    distances = -np.log([own @ own.T for own in parts])  # Bhattacharyya's
+    return distances.sum(0) - distances.max(0) > 0.5  # as of normal groups two scales apart
 
 
 def _deviations(here: Expectation) -> np.ndarray:

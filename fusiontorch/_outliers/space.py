@@ -1,7 +1,7 @@
 """The fitted points with their metric: neighbour lists that keep ties, and distances to others."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 from sklearn.neighbors import NearestNeighbors
 
+from fusiontorch._kernels import connectivity
 from fusiontorch._support.errors import ProblemTooLargeError
 from fusiontorch._support.memory import available_bytes
 
@@ -90,6 +91,23 @@ class Space:
         firsts[owners[runs]] = runs
         order = np.repeat(firsts - starts[:-1], np.diff(starts)) + np.arange(len(owners))
         return starts, others[order].astype(np.int32), gaps[order]
+
+    def network(
+        self, x: np.ndarray, ks: np.ndarray, count: int, n_jobs: int | None
+    ) -> tuple[connectivity.Network, np.ndarray]:
+        """The links between neighbours; and each point's distances to its `count` nearest."""
+        count = min(count, len(x) - 1)
+        starts, others, gaps = self.lists(x, max(ks[-1] + 1, count), n_jobs)
+        ranks, unit = connectivity.ranks_of(starts, gaps), gaps[starts[:-1] + ks[-1] - 1].max()
+        ends, links = connectivity.link_both_ways(starts, others, gaps, ranks)
+        nearest = gaps[starts[:-1, None] + np.arange(count)]
+        return connectivity.Network(ends, links, ks, float(unit) or 1.0), nearest
+
+    def distances_to(self, x: np.ndarray, some: np.ndarray) -> Iterator[np.ndarray]:
+        """As `distances`, to `some` of the fitted points."""
+        if self.points is None:
+            return self.distances(x[:, some], len(some))
+        return replace(self, points=self.points[some]).distances(x, len(some))
 
     def distances(self, x: np.ndarray, n: int) -> Iterator[np.ndarray]:
         """From new points to the n fitted ones, a block of rows at a time."""

@@ -1,10 +1,12 @@
 """Reading partitions off a path."""
 
+import math
+
 import numpy as np
 
 from fusiontorch._solve.path import Path
 from fusiontorch._solve.solution import Solution
-from fusiontorch._tuning import MIN_COVERAGE, TINY_SHARE
+from fusiontorch._tuning import MIN_COVERAGE, SMALLEST_GROUP, SURE, TINY_SHARE
 
 
 def sizeable_groups(solution: Solution) -> np.ndarray:
@@ -26,6 +28,20 @@ def partitions_on(path: Path) -> list[np.ndarray]:
         if covered >= MIN_COVERAGE * n and (count not in best or covered > best[count].sum()):
             best[count] = members
     return [best[count] for count in sorted(best)]
+
+
+def pieces_on(path: Path, q: int) -> list[np.ndarray]:
+    """Memberships (K, n) in small groups that cover the rows, and so can tile a thin shape."""
+    found: list[np.ndarray] = []
+    for solution in path:
+        labels = solution.labels.numpy()
+        sizes = np.bincount(labels)
+        kept = np.flatnonzero(sizes >= SMALLEST_GROUP)
+        roomy = len(kept) * (q + 1) * (q + 2) <= len(labels)  # two rows for each parameter
+        halved = len(kept) <= (len(found[-1]) / 2 if found else 2 * math.isqrt(len(labels)))
+        if len(kept) > 1 and roomy and halved and sizes[kept].sum() >= SURE * len(labels):
+            found.append(labels == kept[:, None])
+    return found
 
 
 def scores_along(path: Path, by_count: dict[int, float]) -> np.ndarray:

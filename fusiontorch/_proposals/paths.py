@@ -33,6 +33,7 @@ def run_path(
     theta: np.ndarray | None = None,
     metric: np.ndarray | None = None,
     warm: bool = True,
+    lams: np.ndarray | None = None,
 ) -> Path:
     """A path from an unfused start, in standard units.
 
@@ -43,6 +44,7 @@ def run_path(
         theta: (n, d, q); each row starts as near this as fitting its response allows.
         metric: (q, q); the path runs on y·metric.
         warm: whether each λ begins from the solution before it.
+        lams: the values of λ; by default the solver chooses them.
     """
     rows, q = table.rows, table.rows.y.shape[1]
     metric = np.eye(q) if metric is None else metric
@@ -58,7 +60,8 @@ def run_path(
     if (graph := _graph(table, settings, start)) is not None:
         problem = replaced(problem, graph=problem._own_graph(graph))
     solver = solver_for(problem, settings)
-    path = solver.path(problem, n_lams=30 if settings.refine else 100, start=start, warm_start=warm)
+    n_lams = 30 if settings.refine else 100
+    path = solver.path(problem, lams, n_lams=n_lams, start=start, warm_start=warm)
     back = torch.from_numpy(np.linalg.inv(metric))
     path = path if settings.device.type == "cpu" else Path(map(on_cpu, path))
     return path._mapped(lambda theta, beta: (theta @ back, beta @ back))

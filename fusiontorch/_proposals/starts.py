@@ -20,7 +20,7 @@ def starts(table: Table, settings: Settings) -> Iterator[dict[str, Any]]:
         return
     yield {"metric": given_metric(table, settings)}
     if learns_correlations(table, settings) and settings.penalty.grouping == "group":
-        yield {"metric": _metric_of_near_pairs(table.for_search().rows.y)}
+        yield {"metric": metric_of_near_pairs(table.for_search().rows.y)}
 
 
 def given_metric(table: Table, settings: Settings) -> np.ndarray:
@@ -53,7 +53,7 @@ def ridge_fusion(y: np.ndarray, z: np.ndarray, lam: float) -> np.ndarray:
     return mean + gains[:, :, None] * (y - z @ mean)[:, None, :]
 
 
-def _metric_of_near_pairs(y: np.ndarray) -> np.ndarray:
+def metric_of_near_pairs(y: np.ndarray) -> np.ndarray:
     """Whitening by the differences of near rows, which estimate the covariance within groups
     without knowing the groups. Each estimate changes which rows are near.
     """

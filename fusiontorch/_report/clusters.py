@@ -15,20 +15,26 @@ from fusiontorch._report.words import listed, number
 def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
     """X is the table that was clustered, indexed by the file's lines."""
     rows = findings.memberships(model.labels_, model.probabilities_, X.index)
-    centres = pd.DataFrame(model.cluster_centers_, columns=X.columns)
+    centres = pd.DataFrame(model.cluster_centers_, columns=model.term_names_)
     record = findings.group_record(model.labels_, model.n_clusters_)
-    record |= {"columns": list(X), "centres": centres.to_dict("records")}
+    used, values = list(X.columns[model.support_]), _values(X)
+    record |= {"columns": used, "centres": centres.to_dict("records")}
     sentences = [f"No clusters were found: the {len(X):,} rows form one cloud."]
     if model.n_clusters is not None or model.n_clusters_ > 1:
         sentences = findings.on_sizes(
             record["group_sizes"], bool(model.n_clusters), model._fit.notes
         )
     if model.n_clusters_ > 1:
-        sentences += [_on_differences(model, X), findings.on_certainty(rows)]
-    table = _centres(model, X)
+        sentences += [_on_differences(model, values), findings.on_certainty(rows)]
+    table = _centres(model, values)
     ends = zip(table["low"], table["high"], strict=True)
     shown = table[["column", "group", "centre"]].assign(
-        **{"95% of its rows": [f"{number(low, 4)} to {number(high, 4)}" for low, high in ends]}
+        **{
+            "95% of its rows": [
+                f"{number(low, 4)} to {number(high, 4)}" if pd.notna(low) else ""
+                for low, high in ends
+            ]
+        }
     )
     return Findings(
         "Clusters",
@@ -37,29 +43,47 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
         record,
         sections=[
             Section("Groups", findings.group_table(rows, X.iloc[:, :0])),
-            Section("Centres", shown),
+            Section(
+                "Centres",
+                shown,
+                "A category's is its share of the rows." * (values.shape[1] > X.shape[1]),
+            ),
         ],
         pictures=[
             Picture("Each row, in the colour of its group.", partial(plots.groups, model, X)),
             Picture("The order in which the rows fuse.", partial(plots.dendrogram, model)),
         ],
         coefficients=table,
-        facts={"Model": "Fusion clustering", "Columns": listed(list(X), 30), "Route": model.route_},
+        facts={"Model": "Fusion clustering", "Columns": listed(used, 30), "Route": model.route_},
         notes=list(model._fit.notes),
     )
 
 
-def _centres(model: FusionClustering, X: pd.DataFrame) -> pd.DataFrame:
-    ranges = [np.quantile(own, [0.025, 0.975], axis=0) for _, own in X.groupby(model.labels_)]
-    lines = [
-        (name, k, model.cluster_centers_[k, c], *ends[:, c])
-        for c, name in enumerate(X)
-        for k, ends in zip(np.unique(model.labels_), ranges, strict=True)
-    ]
+def _values(X: pd.DataFrame) -> pd.DataFrame:
+    """With an indicator for every level of each category."""
+    columns = {}
+    for name, column in X.items():
+        if column.dtype != "category":
+            columns[name] = column
+        for level in column.cat.categories if column.dtype == "category" else ():
+            columns[f"{name}[{level}]"] = (column == level).astype("boolean").mask(column.isna())
+    return pd.DataFrame(columns)
+
+
+def _centres(model: FusionClustering, values: pd.DataFrame) -> pd.DataFrame:
+    groups, lines = values.astype(float).groupby(model.labels_), []
+    fitted = pd.DataFrame(model.cluster_centers_, columns=model.term_names_)
+    for name, kind in values.dtypes.items():
+        for k, own in groups[name]:
+            ends = [np.nan] * 2 if kind == "boolean" else own.quantile([0.025, 0.975])
+            lines.append((name, k, fitted[name][k] if name in fitted else own.mean(), *ends))
     return pd.DataFrame(lines, columns=["column", "group", "centre", "low", "high"])
 
 
 def _on_differences(model: FusionClustering, X: pd.DataFrame) -> str:
-    between = (X.groupby(model.labels_).transform("mean").var() / X.var()).nlargest(3)
+    X = X.astype(float)
+    between = (X.groupby(model.labels_).transform("mean").mask(X.isna()).var() / X.var()).nlargest(
+        3
+    )
     parts = [f"{name} ({share:.0%})" for name, share in between.items()]
     return f"The groups explain the most variation in {listed(parts)}."

@@ -20,27 +20,42 @@ def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
     flagged, ks = model.scores_ > -model.offset_, model.n_neighbors_
     rows = pd.DataFrame({"outlier": flagged, "score": model.scores_}, X.index)
     verb = "stands apart from its" if flagged.sum() == 1 else "stand apart from their"
+    reasons = _reasons(model, X, flagged)
+    rows["set_apart_by"] = reasons.groupby("row")["text"].agg("; ".join)
+    meaning = (
+        "The score is how many standard deviations a row stands out, among its nearest rows or "
+        "from the bulk."
+        if model.scoring == "multiscale"
+        else "Over 1, a row is nobody's neighbour, and scores by its distance from the rest."
+    )
     sentences = [
         f"{flagged.sum():,} of the {len(X):,} rows {verb} neighbours{on_lines(rows)}.",
-        f"Rows that score over {number(-model.offset_)} are marked. Over 1, a row is nobody's "
-        "neighbour, and its score grows with its distance from the rest.",
+        f"Rows that score over {number(-model.offset_)} are marked. {meaning}",
         "The scores rank the rows for a closer look; they are no test. The fringe of an ordinary "
         "cloud also scores high.",
     ]
-    caption = "The columns were scaled to equal spread."
+    caption = "In brackets is the usual value of the row's neighbours."
+    record = group_record(np.zeros(len(X), int), 1) | outlier_record(rows) | {"columns": list(X)}
+    record["outlier_columns"] = (
+        reasons.groupby("row")["column"].agg(list)[X.index[flagged]].tolist()
+    )
     return Findings(
         "Outliers",
         sentences,
         rows,
-        group_record(np.zeros(len(X), int), 1) | outlier_record(rows) | {"columns": list(X)},
+        record,
         coefficients=X.std().rename("scale").rename_axis("column").reset_index(),
-        sections=[worst_rows(rows.join(X, rsuffix=" "), model.scores_, caption)],
+        sections=[
+            worst_rows(
+                rows.rename(columns={"set_apart_by": "set apart by"}), model.scores_, caption
+            )
+        ],
         pictures=[
             Picture("The rows, with the outliers ringed.", partial(_draw_rows, X, flagged)),
             Picture("The scores. Outliers lie beyond the line.", partial(_draw_scores, model)),
         ],
         facts={
-            "Model": "Local connectivity (LoCO)",
+            "Model": f"Local connectivity (LoCO), {model.scoring} score",
             "Columns": listed(list(X), 30),
             "Neighbours": " to ".join(map(str, sorted({ks[0], ks[-1]}))),
         },
@@ -64,6 +79,15 @@ def worst_rows(table: pd.DataFrame, sizes: np.ndarray, caption: str) -> Section:
     top = table.iloc[np.argsort(-sizes, kind="stable")[:_MOST_ROWS], :_MOST_COLUMNS]
     shown = top.reset_index(names="line", allow_duplicates=True)
     return Section("The most outlying rows", shown, caption)
+
+
+def _reasons(model: LoCO, X: pd.DataFrame, flagged: np.ndarray) -> pd.DataFrame:
+    """For the outliers, and for the other rows that are shown. It is indexed by their lines."""
+    wanted = flagged.copy()
+    wanted[np.argsort(-model.scores_, kind="stable")[:_MOST_ROWS]] = True
+    table = model.explain(X[wanted]).set_index("row")
+    cells = zip(table["column"], table["value"], table["typical"], strict=True)
+    return table.assign(text=[f"{name} = {number(a, 4)} ({number(b, 4)})" for name, a, b in cells])
 
 
 def _draw_rows(X: pd.DataFrame, flagged: np.ndarray, ax: Axes) -> None:

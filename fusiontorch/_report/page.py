@@ -13,7 +13,7 @@ from fusiontorch._report.findings import Findings, Picture
 from fusiontorch._report.words import cells
 
 _MOST_MARKS = 300  # beyond which a layer is smaller as pixels
-_NAME_COLUMNS = ("response", "term", "column", "candidates")
+_NAME_COLUMNS = ("response", "term", "column", "candidates", "set apart by")
 
 
 def as_html(found: Findings, source: str, command: str, version: str) -> str:

@@ -17,8 +17,15 @@ _ESTIMATES = ("theta", "beta", "covariance", "noise", "undetermined", "labels", 
 _FACTS = ("converged", "columns", "size", "route", "family", "quantile", "given")
 _SEARCH = ("path", "scores", "criteria")
 _FEATURES = ("common_intercept", "own_scales", "spreading", "gating", "never")
-_OF_UNITS: dict[str, Any] = {"unit_intercept": None, "factors": 0}  # a state may lack these
-_PARAMETERS = ("theta", "beta", "scale", "spreads", "trend", "shape", "gate", "loadings")
+# A state may lack these, and the parameters that go with them.
+_OPTIONAL: dict[str, Any] = {
+    "unit_intercept": None,
+    "factors": 0,
+    "levels": (),
+    "background": False,
+}
+_PARAMETERS: tuple[str, ...] = ("theta", "beta", "scale", "spreads", "trend", "shape", "gate")
+_PARAMETERS += ("loadings", "chances", "strays")
 _SCALING = by_fields(Scaling, "centre", "scale", "pooled", "y_scale", "structure", "keeps_y")
 
 
@@ -45,7 +52,7 @@ def _model_state(model: Grouping) -> dict[str, Any]:
     if model.draws is not None:
         each = [form.vector.parts(values) for values in model.draws]
         draws = {name: np.array([getattr(parts, name) for parts in each]) for name in _PARAMETERS}
-    return {name: getattr(form, name) for name in (*_FEATURES, *_OF_UNITS)} | {
+    return {name: getattr(form, name) for name in (*_FEATURES, *_OPTIONAL)} | {
         "family": form.family.name,
         "estimate": {name: getattr(model.mixture.parts, name) for name in _PARAMETERS},
         "draws": draws,
@@ -57,7 +64,7 @@ def _model_state(model: Grouping) -> dict[str, Any]:
 def _model(state: dict[str, Any]) -> Grouping:
     estimate, draws = state["estimate"], state["draws"]
     sizes = *estimate["theta"].shape, estimate["beta"].shape[1]
-    features = {name: (_OF_UNITS | state)[name] for name in (*_FEATURES, *_OF_UNITS)}
+    features = {name: (_OPTIONAL | state)[name] for name in (*_FEATURES, *_OPTIONAL)}
     form = Form(FAMILIES[state["family"]], *sizes, **features)
     if draws is not None:
         each = ({name: draws[name][k] for name in draws} for k in range(len(draws["theta"])))

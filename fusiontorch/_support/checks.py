@@ -13,13 +13,18 @@ from torch import Tensor
 from fusiontorch._support.messages import message
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
-    """Return finite floating-point data. Float tensors keep their dtype; the rest is float64."""
+def as_tensor(name: str, value: Any, gaps: bool = False) -> Tensor:
+    """Return finite floating-point data. Float tensors keep their dtype; the rest is float64.
+
+    With `gaps`, it may also have NaN.
+    """
     if isinstance(value, Tensor):
         tensor = _from_tensor(name, value)
     else:
         tensor = torch.from_numpy(_as_float_array(name, value))
-    _require_finite(name, tensor, column_names(value))
+    _require_finite(
+        name, tensor.where(~tensor.isnan(), 0.0) if gaps else tensor, column_names(value)
+    )
     return tensor
 
 

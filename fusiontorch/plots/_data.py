@@ -11,7 +11,6 @@ from fusiontorch._data.rows import Rows
 from fusiontorch._estimators.regressor import GroupRegressor
 from fusiontorch._mixture.families import FAMILIES
 from fusiontorch._mixture.glm import fit_glm
-from fusiontorch._support.checks import column_names
 from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish, plane
 
 _BINS = 40
@@ -112,8 +111,10 @@ def fitted_rows(model: Any, X: Any, y: Any, extras: dict[str, Any]) -> tuple[Row
         )
         rows, names = _per_unit(rows, names, model._fit.family or "gaussian")
     else:
-        rows, given = model._new_rows(X), column_names(X)
-        names = [given[c] if given else f"x{c}" for c in model._informative]
+        rows, terms = model._new_rows(X), model.term_names_
+        names = [terms[c] for c in model._cells.numbers] or ["no numbers"]
+        if rows.missing is not None and rows.n == len(model.labels_):  # a gap is at its centre
+            rows = rows.but(y=np.where(rows.missing, model._fit.theta[model.labels_, 0], rows.y))
     if len(rows.y) != len(model.labels_):
         raise ValueError(
             f"The model was fitted to {len(model.labels_)} rows, but X has {len(rows.y)}."

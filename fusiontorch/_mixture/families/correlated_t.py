@@ -2,6 +2,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from fusiontorch._mixture.families import gaps
 from fusiontorch._mixture.families.base import Noise, Parameter, shrunk_spreads
 from fusiontorch._mixture.families.student_t import StudentT
 
@@ -43,14 +44,18 @@ class CorrelatedT(StudentT):
     def describe(cls, shape: np.ndarray, q: int) -> list[str]:
         return [*super().describe(shape, 1), "correlated between responses"]
 
-    @property
-    def dims(self) -> int:
-        return len(self.y)
+    @cached_property
+    def dims(self) -> int | np.ndarray:  # type: ignore[override]
+        return len(self.y) - (0 if self.rows.missing is None else self.rows.missing.sum(1))
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        return self.y - self.eta if self.rows.missing is None else self._completed.residual
 
     @cached_property
     def matrices(self) -> np.ndarray:
         """W."""
-        return self.whitening(self.shape, self.dims)
+        return self.whitening(self.shape, len(self.y))
 
     @cached_property
     def white(self) -> np.ndarray:
@@ -69,19 +74,20 @@ class CorrelatedT(StudentT):
 
     @property
     def log_height(self) -> np.ndarray:
-        return self._log_constant - self.log_volume
+        height = self._log_constant - self.log_volume
+        return height if self.rows.missing is None else height + self._completed.log_volume
 
     @cached_property
     def curvature(self) -> np.ndarray:
         """One for all the responses, whose regressions then part."""
-        return self.precision * np.exp(-2 / self.dims * self.log_volume)
+        return self.precision * np.exp(-2 / len(self.y) * self.log_volume)
 
     @cached_property
     def slope(self) -> np.ndarray:
         return self.precision * self.gain * (self.matrices.transpose(0, 2, 1) @ self.white)
 
     def shape_scores(self, counts: np.ndarray) -> np.ndarray:
-        rows, columns = self.entries(self.dims)
+        rows, columns = self.entries(len(self.y))
         pulls, scaled = -counts[:, None] * self.precision * self.white, self.residual * self.gain
         on_entries = self._gathered(pulls[:, rows] * scaled[:, columns], counts)
         return np.vstack([super().shape_scores(counts), on_entries])
@@ -93,8 +99,10 @@ class CorrelatedT(StudentT):
         return self.eta + normal / (self.gain * radii)
 
     def noise_at(self, eta: np.ndarray, counts: np.ndarray, floor: np.ndarray, own: bool) -> Noise:
-        residual, sizes, q = self.y - eta, counts.sum(1), self.dims
+        residual, sizes, q = self.residual + (self.eta - eta), counts.sum(1), len(self.y)
         sums = (counts[:, None] * self.precision * residual) @ residual.transpose(0, 2, 1)
+        if self.rows.missing is not None:
+            sums += gaps.unseen_scatter(self.rows, self._completed.scatters, counts)
         pooled = sums.sum(0) / sizes.sum()
         # A tenth of a row with no correlations stops a collapse onto a plane.
         pooled.flat[:: q + 1] = np.maximum(pooled.diagonal() * (1 + 0.1 / sizes.sum()), floor**2)
@@ -102,6 +110,13 @@ class CorrelatedT(StudentT):
         scales, spreads, matrices = self._factors(pooled, spreads, own, sums, sizes)
         shape = np.r_[self._better_tail(counts), matrices[:, *self.entries(q)].ravel()]
         return Noise(np.log(scales), spreads, shape)
+
+    @cached_property
+    def _completed(self) -> gaps.Completed:
+        root = self.matrices * self.gain.transpose(0, 2, 1)
+        shared = (root == root[0]).all()  # which saves inverting each group's
+        root = root[:1] if shared else root
+        return gaps.completed(self.rows, self.y - self.eta, root.transpose(0, 2, 1) @ root)
 
     def _factors(
         self, pooled: np.ndarray, spreads: np.ndarray, own: bool, *_: np.ndarray
@@ -143,13 +158,13 @@ class OwnCorrelatedT(CorrelatedT):
         self, pooled: np.ndarray, spreads: np.ndarray, own: bool, *totals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each covariance is drawn towards a multiple of the pooled one, by q + 2 rows."""
-        (sums, sizes), prior, scales = totals, self.dims + 2, np.sqrt(pooled.diagonal())
+        (sums, sizes), prior, scales = totals, len(self.y) + 2, np.sqrt(pooled.diagonal())
         scatters = sums + prior * np.exp(2 * spreads)[:, None, None] * pooled
         roots = np.linalg.cholesky(scatters / (sizes + prior)[:, None, None])
         return scales, 0 * spreads, np.linalg.inv(roots) * scales
 
     def _gathered(self, on_entries: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        rows, columns = self.entries(self.dims)
+        rows, columns = self.entries(len(self.y))
         on_entries[:, rows == columns] += (
             counts[:, None] / self.matrices.diagonal(0, 1, 2)[..., None]
         )

@@ -29,13 +29,13 @@ class StudentT(Family):
         return float(self.shape[0])
 
     @property
-    def dims(self) -> int:
+    def dims(self) -> int | np.ndarray:
         """How many responses share one draw of the tail."""
         return 1
 
     @cached_property
     def residual(self) -> np.ndarray:
-        return self.y - self.eta
+        return self._where_seen(self.y - self.eta)
 
     @cached_property
     def gain(self) -> np.ndarray:
@@ -69,7 +69,9 @@ class StudentT(Family):
 
     @cached_property
     def log_density(self) -> np.ndarray:
-        return self.log_height - (1 / self.tail + self.dims) / 2 * self.log_inflation
+        return self._where_seen(
+            self.log_height - (1 / self.tail + self.dims) / 2 * self.log_inflation
+        )
 
     @cached_property
     def curvature(self) -> np.ndarray:
@@ -86,10 +88,7 @@ class StudentT(Family):
     @cached_property
     def on_tail(self) -> np.ndarray:
         """The log density's derivative in the tail."""
-        half, dims = 0.5 / self.tail, self.dims
-        of_constant = special.digamma(half) - special.digamma(half + dims / 2) + dims / 2 / half
-        of_rows = self.log_inflation * (2 * half) - self.precision * self.squares
-        return half * (of_rows + 2 * half * of_constant)
+        return self._where_seen(_on_tail(self.tail, self.dims, self.squares, self.log_inflation))
 
     @cached_property
     def on_shape(self) -> list[np.ndarray]:
@@ -104,17 +103,24 @@ class StudentT(Family):
         return self.eta + np.exp(self.log_scale) * rng.standard_t(1 / self.tail, self.eta.shape)
 
     def squared_errors(self, eta: np.ndarray) -> np.ndarray:
-        return self.precision * np.square(self.y - eta)
+        squares = self.precision * np.square(self.y - eta)
+        missing = self.rows.missing
+        return squares if missing is None else np.where(missing.T, self.gain**-2, squares)
 
     def noise_at(self, eta: np.ndarray, counts: np.ndarray, floor: np.ndarray, own: bool) -> Noise:
         noise = super().noise_at(eta, counts, floor, own)
         return noise._replace(shape=np.r_[self._better_tail(counts), self.shape[1:]])
 
     @property
-    def _log_constant(self) -> float:
+    def _log_constant(self) -> float | np.ndarray:
         half, dims = 0.5 / self.tail, self.dims
-        ratio = math.lgamma(half + dims / 2) - math.lgamma(half)
+        ratio = special.gammaln(half + dims / 2) - math.lgamma(half)
         return ratio - dims / 2 * math.log(2 * math.pi * half)
+
+    def _where_seen(self, values: np.ndarray) -> np.ndarray:
+        """Values for each response, with zero where it is missing."""
+        apart = self.rows.missing is not None and values.shape[1] == len(self.y)
+        return values * ~self.rows.missing.T if apart else values  # type: ignore[union-attr]
 
     def _share_of_side(self) -> np.ndarray | float:
         """The probability of the side of η on which y lies."""
@@ -124,8 +130,23 @@ class StudentT(Family):
         """A Newton step in log(tail), of at most 1. One response leaves that to the climb."""
         if len(self.y) == 1:
             return self.tail
-        heavier = self.but(shape=np.r_[self.tail * math.exp(0.1), self.shape[1:]])
-        heavier.squares = self.squares
-        here, there = (law.tail * (counts[:, None] * law.on_tail).sum() for law in (self, heavier))
+        weights = self._where_seen(counts[:, None] * np.ones_like(self.squares))
+        said = weights > 1e-4 * weights.max()  # with many groups, most rows have no say in each
+        weights, squares = weights[said], self.squares[said]
+        dims = np.broadcast_to(self.dims, said.shape)[said] if np.ndim(self.dims) else self.dims
+        here, there = (
+            tail * weights @ _on_tail(tail, dims, squares, np.log1p(tail * squares))
+            for tail in self.tail * np.exp([0.0, 0.1])
+        )
         step = 0.1 * here / max(here - there, 1e-12)
         return min(max(self.tail * math.exp(min(max(step, -1.0), 1.0)), LIGHTEST_TAIL), 1.0)
+
+
+def _on_tail(
+    tail: float, dims: int | np.ndarray, squares: np.ndarray, logs: np.ndarray
+) -> np.ndarray:
+    """`logs` are those of 1 + tail·squares."""
+    half = 0.5 / tail
+    of_constant = special.digamma(half) - special.digamma(half + dims / 2) + dims / 2 / half
+    of_rows = logs * (2 * half) - (1 + tail * dims) * squares / (1 + tail * squares)
+    return half * (of_rows + 2 * half * of_constant)

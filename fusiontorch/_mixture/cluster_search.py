@@ -1,0 +1,135 @@
+"""The search for a mixture that describes a cloud of points, with any number of components."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy.cluster import hierarchy
+
+from fusiontorch._data.table import Table
+from fusiontorch._mixture import moves
+from fusiontorch._mixture.candidate import Candidate
+from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._mixture.families import CorrelatedT, StudentT
+from fusiontorch._mixture.form import Form
+from fusiontorch._mixture.mixture import Mixture
+from fusiontorch._mixture.search import Scope, Search
+from fusiontorch._mixture.steps import around
+from fusiontorch._tuning import (
+    FEW_COLUMNS,
+    FEW_ROWS,
+    FINALISTS,
+    GLANCE,
+    NEGLIGIBLE,
+    NOTABLE,
+    SMALLEST_GROUP,
+)
+
+
+class ClusterSearch(Search):
+    """One more component at a time would be too slow, so it first scans the cuts of a tree.
+
+    Several components may make up one cluster, so there may be more than the wanted number.
+    """
+
+    def __init__(self, table: Table, scope: Scope, rng: np.random.RandomState) -> None:
+        super().__init__(table, scope, rng)
+        self.most = max(scope.n_groups or 1, table.n // (SMALLEST_GROUP + 1))
+        self.forms = list(self._starting_forms())
+
+    def scan(self, points: np.ndarray, forms: list[Form]) -> None:
+        """Try cuts of Ward's tree on the rows' `points`: ever finer, and where its heights jump."""
+        some = np.arange(0, self.table.n, math.ceil(self.table.n / (4 * FEW_ROWS)))
+        tree, most = hierarchy.ward(points[some]), min(self.most, len(some) // SMALLEST_GROUP)
+        glances: dict[tuple[int, Form], Candidate] = {}
+
+        def score(count: int, own: Iterable[Form]) -> float:
+            members = np.zeros((count, self.table.n), dtype=bool)
+            members[hierarchy.fcluster(tree, count, "maxclust") - 1, some] = True
+            for form in (form for form in own if (count, form) not in glances):
+                seed = self.seed(members[members.any(1)], form)
+                glances[count, form] = Candidate(self.table, seed, GLANCE - 1)
+            return min(glances[count, form].score for form in own)
+
+        count, live, misses, record = 2, forms, 0, self.best(1).score
+        while count <= most and misses < FINALISTS:
+            found = score(count, live)
+            misses, record = 0 if found < record else misses + 1, min(found, record)
+            live = [
+                f for f in live if glances[count, f].score < found + 5 * NOTABLE + self.table.n / 5
+            ]
+            count = max(count + 1, round(1.5 * count))
+        heights = np.log(tree[::-1, 2][:most] + 1e-3 * tree[-1, 2] + 1e-300)
+        jumps = -np.diff(heights) * np.sqrt(np.arange(2, len(heights) + 1))
+        for count in (2 + np.argsort(-jumps)[:1]).tolist():
+            score(count, live or forms)
+        if 1 < (self.scope.n_groups or 0) <= len(some):
+            score(self.scope.n_groups or 0, forms)
+        if not glances:
+            return
+        best, form = min(glances, key=lambda key: glances[key].score)
+        for step in (best // 5, best // 12):
+            near = [k for k in (best, best - step, best + step) if k <= max(most, best)]
+            best = min(near, key=lambda k: score(k, [form]))
+        ranked = sorted(glances.values(), key=lambda c: (not c.filled, c.score))
+        chosen = [*{c.form.family: c for c in ranked[:GLANCE][::-1]}.values()]
+        for count in (2, self.scope.n_groups):
+            chosen += [c for c in ranked if c.n_groups == count][:1]
+        self.refine(dict.fromkeys(chosen))
+
+    def seed(self, members: np.ndarray, form: Form) -> Mixture:
+        """The mixture of that form around memberships (K, n)."""
+        return around(self.table, members, form, self.pooled)
+
+    def explore(self) -> None:
+        while leader := next((c for c in self._leaders() if self._is_worth_exploring(c)), None):
+            self.explored.add(leader)
+            here = leader.expect()
+            self.add(self._variants(here), finalists=1)
+            if leader is self.best(leader.n_groups):
+                self.add((around(self.table, m, here.form, here) for m in moves.merges(here)), 1)
+                self.grow(here)
+
+    def with_background(self, mixture: Mixture) -> Mixture:
+        """The mixture, with a few rows spread over the box that holds the data."""
+        if mixture.form.background:
+            return mixture
+        widths = np.log(np.maximum(np.ptp(self.table.rows.y, axis=0), self.table.scale_floor))
+        widened = mixture.recast(mixture.form.but(background=True))
+        return widened.but(strays=np.r_[math.log(NEGLIGIBLE), widths])
+
+    def _starting_forms(self) -> Iterator[Form]:
+        """A shared covariance, in sizes that differ; one each; and no correlations."""
+        plain, families = self.pooled.form.but(n_groups=2), self.scope.families
+        yield plain.but(own_scales=plain.q > 2)
+        if plain.family is CorrelatedT:
+            yield plain.but(family=families[1])
+            if plain.q > 2:
+                yield plain.but(family=StudentT, own_scales=True)
+
+    def _leaders(self) -> Iterator[Candidate]:
+        ranked = self.ranked()
+        yield ranked[0]
+        yield self.best(1)
+        if ranked[0].n_groups == 1 or (ranked[0].n_groups <= 3 and not ranked[0].distinct):
+            yield self.best(2)
+        if self.scope.n_groups:
+            yield self.best(self.scope.n_groups)
+
+    def _is_worth_exploring(self, leader: Candidate) -> bool:
+        """Components without valleys only tile a shape, and a slightly better tiling is no news."""
+        if leader in self.explored:
+            return False
+        if leader.n_groups <= 3 or leader.n_groups == self.scope.n_groups:
+            return True
+        before = min((c.score for c in self.explored), default=math.inf)
+        return before - leader.score > NOTABLE + self.table.n / 50 or leader.distinct
+
+    def _slack(self, candidate: Candidate) -> float:
+        return max(super()._slack(candidate), 1e-4 * self.table.n * math.sqrt(candidate.n_groups))
+
+    def _variants(self, here: Expectation) -> Iterator[Mixture]:
+        yield from super()._variants(here)
+        # In more columns a box is mostly corners, and no strays fill it evenly.
+        if 1 < here.form.q <= FEW_COLUMNS and here.form.n_groups > 1 and not here.form.background:
+            yield self.with_background(here.mixture)

@@ -1,0 +1,87 @@
+"""The multiscale score: how far a point stands out at the scale where it does most."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from fusiontorch._kernels import connectivity
+from fusiontorch._outliers.space import Space
+
+NEAR = 5  # neighbours; fewer would let a pair vouch for each other
+WIDE = 0.1  # of the rows; a smaller clump is outlying as a whole
+FLAGGED = 0.01  # of normal data, by the automatic threshold
+_REFERENCE = 500  # rows that stand for all of them at the wide scale
+_SIMULATED = 2000  # rows that set the threshold; about twenty lie beyond it
+_LEAST_SPREAD = np.array([0.02, 0.01, 0.01])  # on a lattice, half the rows measure the same
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The three measures of a point are its mean LoCO over k, and the logs of its mean distances to
+    its `NEAR` nearest points and to the nearest `WIDE` share of the rows.
+    """
+
+    reference: np.ndarray  # some fitted points, which may repeat as their rows do
+    floor: float  # added to each distance, so that zero has a logarithm
+    centres: np.ndarray  # (3,)
+    spreads: np.ndarray  # (3,)
+
+    @classmethod
+    def of(
+        cls, space: Space, x: np.ndarray, by_k: np.ndarray, near: np.ndarray, copies: np.ndarray
+    ) -> tuple[Self, np.ndarray]:
+        """Also the points' standard measures, (points, 3). `copies` is the point of each row.
+
+        `by_k` is their LoCO scores, and `near` is each point's mean distance to its nearest.
+        """
+        picks = np.linspace(0, len(copies) - 1, min(len(copies), _REFERENCE)).round().astype(int)
+        blank = cls(np.sort(copies)[picks], 1e-3 * (near.mean() or 1.0), np.zeros(3), np.ones(3))
+        own, wide, first = np.isin(np.arange(len(x)), blank.reference), [], 0
+        for block in space.distances_to(x, blank.reference):
+            wide.append(blank.wide(block, own[first : first + len(block)]))
+            first += len(block)
+        raw = blank.measures(by_k, near, np.concatenate(wide))
+        # The lower half sets the units, since outliers may fill much of the upper one.
+        centres = np.median(raw, axis=0)
+        spreads = (centres - np.quantile(raw, 0.25, axis=0)) / special.ndtri(0.75)
+        spreads = np.maximum(spreads, _LEAST_SPREAD)
+        return replace(blank, centres=centres, spreads=spreads), (raw - centres) / spreads
+
+    @property
+    def wide_count(self) -> int:
+        """How many reference points are a point's wide neighbourhood."""
+        return min(max(round(WIDE * len(self.reference)), NEAR), len(self.reference) - 1)
+
+    def wide(self, distances: np.ndarray, own: np.ndarray | bool = False) -> np.ndarray:
+        """From distances to the reference points. A point that is one of those skips its `own`."""
+        nearest = np.partition(distances, self.wide_count, axis=1)[:, : self.wide_count + 1]
+        return (nearest.sum(1) - np.where(own, 0.0, nearest[:, -1])) / self.wide_count
+
+    def measures(self, by_k: np.ndarray, near: np.ndarray, wide: np.ndarray) -> np.ndarray:
+        """In robust standard deviations, (points, 3)."""
+        raw = np.column_stack([by_k.mean(1), *np.log(np.array([near, wide]) + self.floor)])
+        return (raw - self.centres) / self.spreads
+
+
+def dimension_of(space: Space, x: np.ndarray, reference: np.ndarray) -> int:
+    """That of the normal cloud whose distances vary as much as these."""
+    distances = next(space.distances_to(x[reference], reference))
+    logs = np.log(distances[distances > space.zero])
+    options = np.arange(1, 101)
+    halves = options / 2
+    quartiles = np.log(special.gammaincinv(halves, 0.75) / special.gammaincinv(halves, 0.25)) / 2
+    own = np.ptp(np.quantile(logs, [0.25, 0.75])) if len(logs) else 0.0
+    return int(options[np.abs(quartiles - own).argmin()])
+
+
+def threshold(n: int, dimension: int, ks: np.ndarray) -> float:
+    """The score that the share `FLAGGED` of the points pass, in normal clouds of about n."""
+    rng, size, scores = np.random.default_rng(0), min(n, max(_SIMULATED, 2 * ks[-1])), []
+    for _ in range(min(-(-_SIMULATED // size), 20)):
+        space = Space.of(x := rng.normal(size=(size, dimension)), "euclidean", {})
+        network, nearest = space.network(x, ks, NEAR, None)
+        by_k = connectivity.scores(network)
+        scores.append(Scales.of(space, x, by_k, nearest.mean(1), np.arange(size))[1].max(1))
+    return float(np.quantile(np.concatenate(scores), 1 - FLAGGED))
