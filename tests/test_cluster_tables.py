@@ -61,7 +61,7 @@ def test_there_is_no_cap_on_the_clusters(rng):
 
 def test_a_regression_that_ends_at_its_limit_says_so(rng):
     model = ft.SubgroupRegressor().fit(None, rng.normal(np.arange(12).repeat(4), 0.01))
-    assert f"the search stops at {model.n_groups_} groups" in str(model.summary())
+    assert "the search stops at 9 groups" in str(model.summary())
 
 
 @pytest.mark.parametrize("family", [StudentT, CorrelatedT, OwnCorrelatedT])

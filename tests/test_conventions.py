@@ -33,6 +33,8 @@ def exemptions(estimator):
         return REGRESSOR_EXEMPTIONS | {"check_supervised_y_2d": "a column keeps its shape"}
     if isinstance(estimator, FusionClustering):
         return {k: v for k, v in REGRESSOR_EXEMPTIONS.items() if "weight" in k}
+    if getattr(estimator, "scoring", None) == "multiscale":
+        return {"check_outliers_train": "its three normal blobs have no outlier"}
     return REGRESSOR_EXEMPTIONS if hasattr(estimator, "n_groups") else {}
 
 

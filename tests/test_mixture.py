@@ -85,7 +85,7 @@ def example(family, q=1, limited=False, units=False, n=N):
 
 def by_hand(mixture, rows):
     """η and the scales, (K, n, q), and the shares (K, n)."""
-    theta, beta, scale, spreads, trend, _, gate, _ = mixture.parts
+    theta, beta, scale, spreads, trend, *_, gate, _ = mixture.parts
     eta = rows.z @ theta.transpose(0, 2, 1) + rows.x @ beta.T + rows.offset
     stretch = (
         np.log2(1 + np.exp(trend @ [rows.z[:, 1], rows.x[:, 1] ** 2]))

@@ -82,6 +82,13 @@ class Rows:
         y, z, x = (np.ascontiguousarray(table.T) for table in (self.y, self.z, self.x))
         return y, z, x
 
+    @cached_property
+    def are_points(self) -> bool:
+        """Whether the rows are just whole points, so that a group's fit is one centre for all."""
+        extras = (self.offset, self.limits, self.unit, self.missing)
+        bare = self.z.shape[1] + self.x.shape[1] == 1 and all(extra is None for extra in extras)
+        return bare and self.y.shape[1] > 1
+
     @property
     def categories(self) -> np.ndarray:
         """Which columns of z after its ones are a yes or a no for a whole unit, (d − 1,)."""

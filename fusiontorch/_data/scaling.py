@@ -118,6 +118,8 @@ def _robust_fit(y: np.ndarray, x: np.ndarray, weight: np.ndarray) -> tuple[np.nd
     """The intercept and the slopes for a y whose median is zero, and the residuals' spread."""
     if 0.5 < np.mean(y == 0) < 1:  # the robust fit is flat, and exact for most rows
         return np.zeros(1 + x.shape[1]), float(np.median(np.abs(y[y != 0])))
+    if not x.shape[1] and (spread := float(robust_spread(y))) > 0.1 * y.std():
+        return np.zeros(1), spread  # there is nothing to fit
     fit = unfused(Problem(y, x, sample_weight=weight))
     residual = fit.theta.numpy().ravel()
     level = np.median(residual)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -84,8 +85,6 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         covariances_: each cluster's scatter matrix, (clusters, terms, terms), if refined.
         probabilities_: each row's probability of each cluster, (n, clusters), if refined. A
             stray far from all of them has about the same for each.
-        linkage_: the path as a hierarchy in SciPy's format, with λ as the height. Its cut at
-            `n_clusters_` gives `labels_`.
         path_: the `Path`, with each row's centre in the numbers that were used, in the units of X.
         criterion_path_: the criterion at each λ of the path; ∞ where there was no candidate.
         route_: the route that was taken, or "given graph".
@@ -167,10 +166,9 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         self.support_ = np.isin(
             np.arange(len(columns.names)), columns.sources[np.r_[cells.numbers, cells.flags]]
         )
-        positions = fit.theta[fit.labels, 0]
-        positions[used] = y
-        self.linkage_ = linkage(fit.path, positions, fit.labels)
-        for stale in ("covariances_", "probabilities_", "_neighbours"):
+        self._points = fit.theta[fit.labels, 0]
+        self._points[used] = y
+        for stale in ("covariances_", "probabilities_", "linkage_", "_neighbours"):
             self.__dict__.pop(stale, None)
         if refine:
             self.probabilities_ = fit.memberships(rows)
@@ -178,6 +176,15 @@ class FusionClustering(ClusterMixin, GroupEstimator):
             self._neighbours = KDTree(y / fit.scaling.y_scale)
         self._describe(terms, weight, refine)
         return self
+
+    @cached_property
+    def linkage_(self) -> np.ndarray:
+        """The path as a hierarchy in SciPy's format, with λ as the height.
+
+        Its cut at `n_clusters_` gives `labels_`. It is worked out when it is first asked for.
+        """
+        check_is_fitted(self)
+        return linkage(self._fit.path, self._points, self._fit.labels)
 
     def _describe(self, terms: np.ndarray, weight: np.ndarray, refine: bool) -> None:
         """The model gives the centres of the numbers that it uses. The others are plain means."""

@@ -14,6 +14,7 @@ from fusiontorch._fitting import searching
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._fitting.shapes import Survey
 from fusiontorch._mixture import notes, polish
+from fusiontorch._mixture.grouping import Grouping
 from fusiontorch._proposals import linkage
 from fusiontorch._proposals.partitions import scores_along
 from fusiontorch._proposals.paths import run_path
@@ -48,19 +49,30 @@ def _refined(table: Table, settings: Settings, rng: np.random.RandomState) -> Se
         c.mixture for c in search.candidates
     ):
         core = Subset.sampled(table, max(PLENTY_ROWS, few.table.n), rng).table.without_strays()
-        here, converged = polish.polished(core, mixture, in_order=False)
+        here, converged = polish.polished(core, mixture, in_order=False, slack=1e-8 * core.n)
         mixture = here.mixture
-    model = replace(model, mixture=search.with_background(mixture))
-    model = replace(
-        model, owners=model.theta[:, 0, 0].argsort(kind="stable").argsort()[model.owners]
-    )
-    labels = model.memberships(table.rows).argmax(1)
+    model, labels = _numbered(replace(model, mixture=search.with_background(mixture)), table.rows)
     if settings.n_groups not in (None, len(np.unique(labels))):
         return few.for_all(searching.forced(table, settings, mixture, path))
     if mixture.n_groups == search.most > 1 and not settings.n_groups:
         remarks += notes.on_limit(search.most)
     scores = scores_along(path, criteria)
     return few.for_all(Selection(model, labels, path, scores, None, remarks, converged, criteria))
+
+
+def _numbered(model: Grouping, rows: Rows) -> tuple[Grouping, np.ndarray]:
+    """With the clusters in order along the first column, and the rows' labels.
+
+    A cluster that wins no row joins the one that wins the row where it comes nearest.
+    """
+    chances = model.memberships(rows)
+    labels = chances.argmax(1)
+    if not (won := np.bincount(labels, minlength=model.n_groups) > 0).all():
+        heirs = np.where(won, np.arange(len(won)), labels[chances.argmax(0)])
+        owners = np.unique(heirs[model.owners], return_inverse=True)[1]
+        return _numbered(replace(model, owners=owners), rows)
+    ranks = model.theta[:, 0, 0].argsort(kind="stable").argsort()
+    return replace(model, owners=ranks[model.owners]), ranks[labels]
 
 
 def _reported_path(table: Table, survey: Survey) -> Path:

@@ -21,7 +21,7 @@ from fusiontorch._proposals.paths import run_path
 from fusiontorch._proposals.settings import Settings
 from fusiontorch._proposals.starts import learns_correlations, metric_of_near_pairs
 from fusiontorch._solve.path import Path
-from fusiontorch._tuning import LASTING, PLAIN
+from fusiontorch._tuning import BEYOND_DOUBT, LASTING, PLAIN
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,7 @@ class Survey:
         """`table` is in its `for_search` form."""
         search = ClusterSearch(table, searching.scope_for(table, settings), rng)
         metric = _metric(table, settings)
-        near = Neighbours.of(points := table.rows.y @ metric)
-        graph, convex = near.graph(table.rows.weight), penalties.L1(1.0, settings.penalty.grouping)
-        among = replace(settings, graph=lambda _: graph, penalty=convex, refine=True)
-        path = run_path(table, among, metric=metric, lams=neighbours.lams_for(near))
-        path = path[: int((path.n_groups > 1).sum()) + 1]
-        least = LASTING / (PLAIN if settings.n_groups else 1)
-        borders = neighbours.borders_on(path, near, least) + neighbours.gaps_in(near, least)
+        points = table.rows.y @ metric
         if table.rows.classes is not None:
             points = np.column_stack([points, table.rows.classes * 2**0.5])
         search.scan(points, search.forms)
@@ -53,6 +47,14 @@ class Survey:
             within = metric_of_near_pairs(table.rows.y)
             if np.linalg.cond(within / metric.diagonal()) > 2:
                 search.scan(table.rows.y @ within, search.forms[:1])
+        whole = table.but(y=search.completed())
+        near = Neighbours.of(whole.rows.y @ metric)
+        graph, convex = near.graph(table.rows.weight), penalties.L1(1.0, settings.penalty.grouping)
+        among = replace(settings, graph=lambda _: graph, penalty=convex, refine=True)
+        path = run_path(whole, among, metric=metric, lams=neighbours.lams_for(near), rough=True)
+        path = path[: int((path.n_groups > 1).sum()) + 1]
+        least = LASTING / (PLAIN if settings.n_groups else 1)
+        borders = neighbours.borders_on(path, near, least) + neighbours.gaps_in(near, least)
         search.add(
             search.seed(members, search.forms[:2][-1])
             for members in pieces_on(path, table.rows.y.shape[1])
@@ -62,13 +64,15 @@ class Survey:
             members = labels == np.arange(labels.max() + 1)[:, None]
             search.add((search.seed(members, form) for form in search.forms), finalists=1)
         search.explore()
+        faint = all(border.evidence < BEYOND_DOUBT for border in borders) and not settings.n_groups
+        if faint and labels.max() > 0 and guards.is_one_cloud(search, search.ranked()[0]):
+            return replace(survey, borders=[])  # in a cloud, chance makes borders like these
         return survey
 
     @property
     def lasting(self) -> np.ndarray:
         """Labels for the rows of the clusters that last on the path, and −1 for other rows."""
-        plain = [border for border in self.borders if border.evidence >= LASTING]
-        return neighbours.parted_by(plain, self.near.n)
+        return self._parted(LASTING)
 
     def choice(self) -> tuple[Grouping, Notes]:
         """The clusters, on the search's rows."""
@@ -78,6 +82,10 @@ class Survey:
             return _apart(nearest_in_size(ranked, wanted) if wanted else ranked[0]), ()
         best, found = self._within(ranked[0], self.lasting)
         if wanted:
+            if found.n_groups < wanted and best.form.background:  # some strays may be clusters
+                whole = next(c for c in ranked if not c.form.background)
+                other = self._within(whole, self.lasting)[1]
+                found = other if other.n_groups == wanted else found
             return self._of_size(found, nearest_in_size(ranked, wanted), wanted), ()
         if self.lasting.max() > 0:
             return found, ()
@@ -90,11 +98,18 @@ class Survey:
             return replace(found, owners=np.zeros(best.n_groups, int)), beaten
         return found, notes.on_evidence(best.score, search.best(1).score)
 
-    def _within(self, best: Candidate, labels: np.ndarray) -> tuple[Candidate, Grouping]:
+    def _parted(self, least: float) -> np.ndarray:
+        return neighbours.parted_by([b for b in self.borders if b.evidence >= least], self.near.n)
+
+    def _within(self, best: Candidate, labels: np.ndarray, vetted: bool = True) -> tuple[Candidate, Grouping]:
         """The clusters of a mixture, none of which has rows of two labels."""
-        if (mixture := clusters.conformed(best.table, best.mixture, labels)) is not best.mixture:
+        if (mixture := clusters.conformed(best, labels)) is not best.mixture:
             best = Candidate(best.table, mixture, max_iter=0)
-        owners = clusters.owners_of(best, clusters.sides_of(best.expect(), labels)[0])
+        here = best.expect()
+        owners = clusters.owners_of(best, clusters.sides_of(here, labels)[0])
+        if vetted:
+            sides = clusters.sides_of(here, self._parted(BEYOND_DOUBT))[0]
+            owners = clusters.vetted(self.search, best, owners, sides)
         return best, Grouping(mixture, owners=owners)
 
     def _of_size(self, found: Grouping, plain: Candidate, wanted: int) -> Grouping:
@@ -106,11 +121,8 @@ class Survey:
             return found
         rivals, strongest = [found], sorted(b.evidence for b in self.borders)[::-1]
         for least in strongest[: 2 * wanted] if found.n_groups < wanted else []:
-            labels = neighbours.parted_by(
-                [b for b in self.borders if b.evidence >= least], self.near.n
-            )
-            if labels.max() + 1 >= wanted:
-                rivals.append(self._within(self.search.ranked()[0], labels)[1])
+            if (labels := self._parted(least)).max() + 1 >= wanted:
+                rivals.append(self._within(self.search.ranked()[0], labels, vetted=False)[1])
                 break
         rivals = [self._joined(r, wanted) for r in rivals if r.mixture.n_groups >= wanted]
         cuts = {k: self._cut(rival, wanted) for k, rival in enumerate(rivals, start=1)}

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.special import logit
 
 from fusiontorch._data.table import Table
 from fusiontorch._mixture import valleys
@@ -14,6 +15,7 @@ from fusiontorch._mixture.families.base import Counting
 from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._tuning import (
     FAIR_VALLEY,
+    MOST_STRAYS,
     NEGLIGIBLE,
     PER_VALLEY,
     PLAIN,
@@ -35,7 +37,11 @@ class Candidate:
         self.table, self.mixture, self.form = table, here.mixture, here.form
         self.n_groups, self.log_likelihood = here.form.n_groups, here.log_likelihood
         self.score = criterion(here) if math.isfinite(here.value) else math.inf
-        self.smallest = int(np.bincount(here.unit_counts.argmax(0), minlength=self.n_groups).min())
+        winners = here.unit_counts.argmax(0)
+        if here.form.background:  # which may not stand for a group, nor prop one up
+            strays = np.asarray(here.belonging) < 0.5
+            winners = winners[~strays & (here.mixture.parts.strays[0] < logit(MOST_STRAYS) - 1e-9)]
+        self.smallest = int(np.bincount(winners, minlength=self.n_groups).min())
 
     def expect(self) -> Expectation:
         """On the table's rows. It is not kept, since a search has many candidates."""

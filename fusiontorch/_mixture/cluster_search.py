@@ -90,6 +90,18 @@ class ClusterSearch(Search):
                 self.add((around(self.table, m, here.form, here) for m in moves.merges(here)), 1)
                 self.grow(here)
 
+    def completed(self) -> np.ndarray:
+        """y, with each gap drawn from the best mixture. Its mean would make false lines."""
+        rows = self.table.rows
+        if rows.missing is None:
+            return rows.y
+        here, every = self.ranked()[0].expect(), np.arange(rows.n)
+        own = (here.memberships.cumsum(0)[:-1] < self.rng.random_sample(rows.n)).sum(0)
+        drawn = here.law.draw(self.rng)[own, :, every]
+        # A free draw, moved by the difference in what the other cells say of the gaps.
+        moves = here.law.residual - here.mixture.law(rows.but(y=drawn)).residual
+        return np.where(rows.missing, drawn + moves[own, :, every], rows.y)
+
     def with_background(self, mixture: Mixture) -> Mixture:
         """The mixture, with a few rows spread over the box that holds the data."""
         if mixture.form.background:
@@ -131,5 +143,11 @@ class ClusterSearch(Search):
     def _variants(self, here: Expectation) -> Iterator[Mixture]:
         yield from super()._variants(here)
         # In more columns a box is mostly corners, and no strays fill it evenly.
-        if 1 < here.form.q <= FEW_COLUMNS and here.form.n_groups > 1 and not here.form.background:
+        if not 1 < here.form.q <= FEW_COLUMNS or here.form.n_groups == 1:
+            return
+        if not here.form.background:
             yield self.with_background(here.mixture)
+        sizes = (here.memberships * here.belonging).sum(1)
+        if not (large := sizes > sizes.mean() / 2).all():  # the others may only patch the strays
+            form = here.form.but(n_groups=int(large.sum()))
+            yield self.with_background(here.mixture.recast(form, np.flatnonzero(large)))

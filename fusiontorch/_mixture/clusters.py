@@ -6,13 +6,16 @@ A border is a valley between two components, or that of a cluster which lasts on
 import math
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from fusiontorch._data.table import Table
+from fusiontorch._data.sampling import members_of
+from fusiontorch._mixture import guards
 from fusiontorch._mixture.candidate import Candidate
 from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.mixture import Mixture
+from fusiontorch._mixture.search import Search
 from fusiontorch._mixture.steps import around
-from fusiontorch._tuning import GLANCE, NEGLIGIBLE, PLAIN, SMALLEST_GROUP, THIN
+from fusiontorch._tuning import GLANCE, HANDFUL, NEGLIGIBLE, PLAIN, PROMISING, SMALLEST_GROUP, SURE, THIN
 
 
 def owners_of(candidate: Candidate, sides: np.ndarray) -> np.ndarray:
@@ -43,6 +46,24 @@ def owners_of(candidate: Candidate, sides: np.ndarray) -> np.ndarray:
     return np.unique(owners, return_inverse=True)[1]
 
 
+def vetted(search: Search, candidate: Candidate, owners: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The `owners`, but that clusters with faint valleys between them are joined, unless they beat
+    one cloud of any shape on their own rows. Those on different `sides` stay apart.
+    """
+    members = owners == np.arange(owners.max() + 1)[:, None]
+    faint = (candidate.valleys < PROMISING) & (sides == sides[:, None])
+    sets = connected_components(members @ faint @ members.T)[1][owners]
+    winners, owners = candidate.expect().memberships.argmax(0), owners.copy()
+    for own in members_of(sets):
+        rows = candidate.table.rows.take(np.isin(winners, own))
+        if np.ptp(owners[own]) and len(own) < len(owners) and rows.n > HANDFUL:
+            alone = Search(candidate.table.part(rows), search.scope, search.rng)
+            seed = candidate.mixture.recast(candidate.form.but(n_groups=len(own)), own)
+            if guards.is_one_cloud(alone, Candidate(alone.table, seed, GLANCE)):
+                owners[own] = owners[own[0]]
+    return np.unique(owners, return_inverse=True)[1]
+
+
 def sides_of(here: Expectation, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The label that most of each component's rows have; and how many rows have each, (K, labels).
 
@@ -54,14 +75,23 @@ def sides_of(here: Expectation, labels: np.ndarray) -> tuple[np.ndarray, np.ndar
     return counts.argmax(1) - 1, counts[:, 1:]
 
 
-def conformed(table: Table, mixture: Mixture, labels: np.ndarray) -> Mixture:
-    """The mixture, with its components cut until each keeps to rows of one label."""
-    here = Expectation(mixture, table.rows)
+def conformed(candidate: Candidate, labels: np.ndarray) -> Mixture:
+    """Its mixture, with the components cut until each keeps to rows of one label.
+
+    Strays have no label. In a plain valley, the mixture draws the border better than the path.
+    """
+    here, table = candidate.expect(), candidate.table
+    belonging = here.belonging * np.ones(table.n)
+    for own in members_of(labels):  # a sparse cluster can pass for the background
+        if labels[own[0]] >= 0 and belonging[own].mean() < 0.5:
+            belonging[own] = 1.0
+    labels = np.where(belonging < 0.5, -1, labels)
+    spare = 1 - SURE if candidate.distinct and candidate.valleys.min() >= PLAIN else NEGLIGIBLE
     for attempt in range(2 * GLANCE if labels.max() > 0 else 0):
         counts, own = sides_of(here, labels)[1], here.memberships.argmax(0)
         wrong = counts.sum(1) - counts.max(1)
         if (
-            wrong.sum() <= NEGLIGIBLE * table.n / (1 + attempt)
+            wrong.sum() <= table.n * (NEGLIGIBLE / (1 + attempt) if attempt else spare)
             and np.isin(range(labels.max() + 1), counts.argmax(1)).all()
         ):
             break
@@ -73,10 +103,8 @@ def conformed(table: Table, mixture: Mixture, labels: np.ndarray) -> Mixture:
             if len(rows := np.flatnonzero(pieces == piece)) >= 4 * SMALLEST_GROUP:
                 centred = table.rows.y[rows] - table.rows.y[rows].mean(0)
                 pieces[rows] += centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0
-        members = pieces == np.unique(pieces)[:, None]
-        here = Expectation(
-            around(table, members, here.form.but(background=False), here), table.rows
-        )
+        members = (pieces == np.unique(pieces[belonging >= 0.5])[:, None]) * belonging
+        here = Expectation(around(table, members, here.form, here), table.rows)
     return here.mixture
 
 

@@ -86,6 +86,7 @@ class Vector:
 
     Attributes:
         places: each part's slice.
+        start: where the shape's `parameters` begin.
         low, high: each entry's limits.
         precision: of each entry's normal prior around zero.
         sources: the free entry that each entry equals, or −1 if it is fixed.
@@ -103,7 +104,9 @@ class Vector:
         self.places = dict(zip(Parts._fields, map(slice, ends, ends[1:]), strict=True))
         self.size = ends[-1]
 
-        lows, highs, precisions = np.array([p[2:] for p in self.parameters]).reshape(-1, 3).T
+        distinct = {p: k for k, p in enumerate(dict.fromkeys(self.parameters))}
+        table = np.array([p[1:] for p in distinct]).reshape(-1, 4)
+        self.start, lows, highs, precisions = table[[distinct[p] for p in self.parameters]].T
         widest = np.inf if family.linear else FAR  # beyond which quadrature cannot be trusted
         self.low = self.filled(-np.inf, spreads=-NOISE_LIMIT, shape=lows, loadings=-widest)
         self.high = self.filled(

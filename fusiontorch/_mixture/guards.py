@@ -30,7 +30,7 @@ def choose(search: Search) -> tuple[Candidate, Notes]:
     remarks = notes.on_evidence(best.standing, single.score) if best.n_groups > 1 else ()
     if ranked[0].n_groups > best.n_groups and ranked[0].score < best.score - NOTABLE:
         remarks = remarks or notes.on_valleys(ranked[0].n_groups)
-    remarks += notes.on_limit(search.most) * (1 < best.n_groups == search.most)
+    remarks += notes.on_limit(search.most) * (1 < search.most == max(c.n_groups for c in (best, ranked[0])))
     return one_group(search) if best.n_groups == 1 else best, remarks
 
 
@@ -58,6 +58,13 @@ def shape_rival(search: Search, grouped: Candidate) -> float:
     exact = rows.missing is None and rows.classes is None and not rows.censoring.any()
     measured = exact and not single.form.family.discrete
     return shaped_score(single.expect()) if measured and not _is_comb(grouped) else math.inf
+
+
+def is_one_cloud(search: Search, grouped: Candidate) -> bool:
+    """Whether one group, of some shape, does at least as well."""
+    if grouped.n_groups == 1 or search.best(1).score <= grouped.score:
+        return True
+    return shape_rival(search, grouped) <= grouped.score
 
 
 def curved(search: Search, curve: Bends) -> Candidate:

@@ -30,8 +30,7 @@ class Mixture:
     def of(cls, form: Form, **parts: Any) -> Self:
         """With these parts, as far as the form allows. The others are zero or at their starts."""
         vector = form.vector
-        start = [parameter.start for parameter in vector.parameters]
-        mixture = cls(form, vector.filled(0.0, **{"shape": start} | parts))
+        mixture = cls(form, vector.filled(0.0, **{"shape": vector.start} | parts))
         theta, _, scale, spreads, *_, gate, loadings = mixture.parts
         if form.n_effects:
             loadings *= vector.parts(vector.sources).loadings >= 0
@@ -111,6 +110,8 @@ class Mixture:
     def predictors(self, rows: Rows) -> np.ndarray:
         """η in each group, (K, q, n)."""
         (_, z, x), (theta, beta) = rows.transposed, self.parts[:2]
+        if rows.are_points:
+            return np.broadcast_to(theta, (*theta.shape[:2], rows.n))
         eta = theta * z if len(z) == 1 else (theta.reshape(-1, len(z)) @ z)
         eta = eta.reshape(len(theta), -1, rows.n)
         if len(x):

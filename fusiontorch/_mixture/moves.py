@@ -11,7 +11,7 @@ from fusiontorch._tuning import FEW_ROWS, FINALISTS, SMALLEST_GROUP, TINY_SHARE,
 
 def merges(here: Expectation) -> Iterator[np.ndarray]:
     """Join the two groups that overlap most; and drop the smallest."""
-    members = here.memberships
+    members = here.memberships * here.belonging
     count, overlap = len(members), members @ members.T + 1e-12
     lengths = np.sqrt(overlap.diagonal())
     keep, drop = divmod(int(np.triu(overlap / np.outer(lengths, lengths), 1).argmax()), count)
@@ -22,7 +22,7 @@ def merges(here: Expectation) -> Iterator[np.ndarray]:
 
 def splits(here: Expectation, rng: np.random.RandomState) -> Iterator[np.ndarray]:
     """Halve the groups that look most like two; and give some rows a group of their own."""
-    members, form, rows = here.memberships, here.form, here.rows
+    members, form, rows = here.memberships * here.belonging, here.form, here.rows
     weights = _say(here)
     cuts = {k: _cuts(here.law.residual[k], weights[k]) for k in _divisible(here)}
     # Two groups show as light tails across the cut.
@@ -76,7 +76,7 @@ def _divisible(here: Expectation) -> list[int]:
 
 def _say(here: Expectation) -> np.ndarray:
     """Each row's share of the information in each group, (K, n)."""
-    weights = here.memberships * here.rows.weight * here.law.curvature.min(1)
+    weights = here.memberships * (here.belonging * here.rows.weight) * here.law.curvature.min(1)
     return weights / (weights.sum(1, keepdims=True) + 1e-300)
 
 

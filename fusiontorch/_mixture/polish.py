@@ -14,9 +14,9 @@ from fusiontorch._mixture.steps import around, maximised
 from fusiontorch._tuning import NOTABLE, PROMISING, SURE
 
 
-def polished(table: Table, mixture: Mixture, in_order: bool = True) -> Summit:
-    """The maximum to its last digits, unless that loses a group."""
-    here, converged = climb(table, mixture, precise=not mixture.form.threshold)
+def polished(table: Table, mixture: Mixture, in_order: bool = True, slack: float = 0.0) -> Summit:
+    """The maximum to its last digits or within `slack`, unless that loses a group."""
+    here, converged = climb(table, mixture, precise=not mixture.form.threshold, slack=slack)
     kept = len(np.unique(here.memberships.argmax(0))) == mixture.n_groups
     best = here.mixture if kept else mixture
     best = best.ordered(table.rows) if in_order else best

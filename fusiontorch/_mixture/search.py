@@ -242,7 +242,7 @@ class Search:
             if form == here.form or parted:
                 continue
             if form.q > 1 or form.gating != here.form.gating:
-                yield around(self.table, here.memberships, form, here)
+                yield around(self.table, here.memberships * here.belonging, form, here)
             else:
                 yield here.mixture.recast(form)
 

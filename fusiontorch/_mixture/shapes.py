@@ -5,14 +5,16 @@ responses if that pays. No family has such noise, which is too rare to be worth 
 """
 
 import math
+import warnings
 
 import numpy as np
 from scipy import special
+from sklearn.decomposition import FastICA
 
 from fusiontorch._mixture.criterion import coefficient_charge
 from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.mixture import Mixture
-from fusiontorch._tuning import HANDFUL, NOTABLE
+from fusiontorch._tuning import FEW_COLUMNS, HANDFUL, NOTABLE
 
 _POWERS = (0.7, 1.0, 2.0, 4.0, 16.0)
 
@@ -29,7 +31,22 @@ def shaped_score(single: Expectation) -> float:
         return score
     normal = special.ndtri(np.column_stack([cdf for _, cdf in fits]).clip(0.5 / n, 1 - 0.5 / n))
     correlation = np.corrcoef(normal.T) + np.eye(q) / n
-    return score + min(0.0, n * np.linalg.slogdet(correlation)[1] + q * (q - 1) / 2 * math.log(n))
+    gain = min(0.0, n * np.linalg.slogdet(correlation)[1] + q * (q - 1) / 2 * math.log(n))
+    if rows.are_points and q <= FEW_COLUMNS:
+        gain = min(gain, _along_own_axes(rows.y, rows.weight) - sum(cost for cost, _ in fits))
+    return score + gain
+
+
+def _along_own_axes(y: np.ndarray, weight: np.ndarray) -> float:
+    """The same cost along the axes that are most nearly independent. A copula has no corners."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        try:  # a normal cloud has no such axes, and any will do; a flat one has too few
+            axes = FastICA(max_iter=2 * HANDFUL, random_state=0).fit(y).components_
+        except ValueError:
+            return math.inf
+    n, q, ones = weight.sum(), len(axes), np.ones((len(y), 1))
+    cost = sum(_best_margin(values, ones, weight)[0] for values in axes @ y.T)
+    return cost - 2 * n * np.linalg.slogdet(axes)[1] + q * (q - 1) * math.log(n)
 
 
 def unit_shaped_score(single: Expectation, score: float, grouped: Mixture) -> float:

@@ -7,6 +7,7 @@ from fusiontorch._data.rows import Rows
 from fusiontorch._data.table import Table
 from fusiontorch._mixture import gate as gates
 from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._mixture.families import StudentT
 from fusiontorch._mixture.form import Form
 from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._tuning import GLANCE, LONGEST_STEP, MOST_STRAYS
@@ -74,7 +75,12 @@ def _strays(here: Expectation) -> np.ndarray:
 def _coefficients(here: Expectation, memberships: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Θ and B after a step of reweighted least squares."""
     rows, form, law, (theta, beta, *_) = here.rows, here.form, here.law, here.mixture.parts
-    pulls = (memberships * rows.weight)[:, None] * law.curvature * law.residual
+    pulls = (memberships * rows.weight)[:, None] * law.curvature
+    if rows.are_points and isinstance(law, StudentT) and not form.common_intercept:
+        masses, y = pulls.sum(2), rows.transposed[0]  # least squares is then a weighted mean
+        sums = pulls[:, 0] @ y.T if pulls.shape[1] == 1 else np.einsum("kqn,qn->kq", pulls, y)
+        return (sums / (masses + 1e-10 * masses.sum(0) + 1e-300))[:, :, None], beta
+    pulls = pulls * law.residual
     gram, basis, split = here.gram(memberships), form.vector.coefficient_basis, theta[:, 0].size
 
     def by_response(of_groups: np.ndarray, common: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ def run_path(
     metric: np.ndarray | None = None,
     warm: bool = True,
     lams: np.ndarray | None = None,
+    rough: bool = False,
 ) -> Path:
     """A path from an unfused start, in standard units.
 
@@ -45,6 +46,7 @@ def run_path(
         metric: (q, q); the path runs on y·metric.
         warm: whether each λ begins from the solution before it.
         lams: the values of λ; by default the solver chooses them.
+        rough: whether it only matters at about which λ large groups fuse.
     """
     rows, q = table.rows, table.rows.y.shape[1]
     metric = np.eye(q) if metric is None else metric
@@ -59,7 +61,7 @@ def run_path(
         start = start.replace(theta=torch.from_numpy(theta).to(settings.device))
     if (graph := _graph(table, settings, start)) is not None:
         problem = replaced(problem, graph=problem._own_graph(graph))
-    solver = solver_for(problem, settings)
+    solver = solver_for(problem, settings, rough)
     n_lams = 30 if settings.refine else 100
     path = solver.path(problem, lams, n_lams=n_lams, start=start, warm_start=warm)
     back = torch.from_numpy(np.linalg.inv(metric))
@@ -67,14 +69,14 @@ def run_path(
     return path._mapped(lambda theta, beta: (theta @ back, beta @ back))
 
 
-def solver_for(problem: Problem, settings: Settings) -> Solver:
+def solver_for(problem: Problem, settings: Settings, rough: bool = False) -> Solver:
     """Partitions that will be refined need no last digits, and nor do slopes that few rows fix."""
     scheme: Scheme = scheme_for_path(problem, final=not settings.refine)
     if settings.merge and not shape_of(problem.fusion._at(1.0)).convex:
         scheme = Merging(scheme, settings.merge)
     if problem.d * problem.q == 1:
         return QuietSolver(scheme, tol=1e-3 if settings.refine else None)
-    loose = 1e-2 if settings.refine else 1e-4
+    loose = 0.1 if rough else 1e-2 if settings.refine else 1e-4
     return QuietSolver(scheme, tol=loose if problem.d == 1 else max(loose, 3e-3), max_iter=100_000)
 
 

@@ -2,6 +2,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from fusiontorch._kernels import points
 from fusiontorch._mixture.families import gaps
 from fusiontorch._mixture.families.base import Noise, Parameter, shrunk_spreads
 from fusiontorch._mixture.families.student_t import StudentT
@@ -23,15 +24,14 @@ class CorrelatedT(StudentT):
 
     @classmethod
     def parameters(cls, n_groups: int, q: int) -> list[Parameter]:
-        own = [Parameter(f"w{i},{j}", 0.0) for i, j in zip(*cls.entries(q), strict=True)]
-        return [*super().parameters(n_groups, q), *own]
+        return [*super().parameters(n_groups, q), *_parameters("w", q, -1)]
 
     @classmethod
     def whitening(cls, shape: np.ndarray, q: int) -> np.ndarray:
         """W, (1, q, q) or one for each group."""
         rows, columns = cls.entries(q)
         listed = shape[1:].reshape(-1, len(rows))
-        matrices = np.tile(np.eye(q), (len(listed), 1, 1))
+        matrices = np.eye(q)[None].repeat(len(listed), 0)
         matrices[:, rows, columns] = listed
         return matrices
 
@@ -64,7 +64,12 @@ class CorrelatedT(StudentT):
 
     @cached_property
     def squares(self) -> np.ndarray:
-        return np.einsum("kqn,kqn->kn", self.white, self.white)[:, None]
+        if not self.rows.are_points or self.gain.shape[2] > 1:
+            return np.einsum("kqn,kqn->kn", self.white, self.white)[:, None]
+        # The groups' scales differ by one factor, so a shared W whitens the rows just once.
+        roots, gains = self.matrices * self.gain[0, :, 0], self.gain[:, :1] / self.gain[0, 0]
+        squares = points.squared_distances(self.y, self.eta[:, :, 0].copy(), roots)[:, None]
+        return squares if (gains == 1).all() else squares * np.square(gains)
 
     @cached_property
     def log_volume(self) -> np.ndarray:
@@ -99,8 +104,12 @@ class CorrelatedT(StudentT):
         return self.eta + normal / (self.gain * radii)
 
     def noise_at(self, eta: np.ndarray, counts: np.ndarray, floor: np.ndarray, own: bool) -> Noise:
-        residual, sizes, q = self.residual + (self.eta - eta), counts.sum(1), len(self.y)
-        sums = (counts[:, None] * self.precision * residual) @ residual.transpose(0, 2, 1)
+        weights, sizes, q = counts[:, None] * self.precision, counts.sum(1), len(self.y)
+        if self.rows.are_points:
+            sums = points.scatter_sums(self.y, eta[:, :, 0].copy(), weights[:, 0])
+        else:
+            residual = self.residual + (self.eta - eta)
+            sums = (weights * residual) @ residual.transpose(0, 2, 1)
         if self.rows.missing is not None:
             sums += gaps.unseen_scatter(self.rows, self._completed.scatters, counts)
         pooled = sums.sum(0) / sizes.sum()
@@ -142,9 +151,7 @@ class OwnCorrelatedT(CorrelatedT):
 
     @classmethod
     def parameters(cls, n_groups: int, q: int) -> list[Parameter]:
-        pairs = list(zip(*cls.entries(q), strict=True))
-        own = [Parameter(f"w{k},{i},{j}", float(i == j)) for k in range(n_groups) for i, j in pairs]
-        return [*StudentT.parameters(n_groups, q), *own]
+        return [*StudentT.parameters(n_groups, q), *_parameters("own w", q, 0) * n_groups]
 
     @classmethod
     def for_groups(cls, shape: np.ndarray, q: int, groups: np.ndarray) -> np.ndarray:
@@ -169,6 +176,12 @@ class OwnCorrelatedT(CorrelatedT):
             counts[:, None] / self.matrices.diagonal(0, 1, 2)[..., None]
         )
         return on_entries.reshape(-1, self.rows.n)
+
+
+@cache
+def _parameters(prefix: str, q: int, diagonal: int) -> list[Parameter]:
+    pairs = zip(*_triangle(q, diagonal), strict=True)
+    return [Parameter(f"{prefix}{i},{j}", float(i == j)) for i, j in pairs]
 
 
 @cache

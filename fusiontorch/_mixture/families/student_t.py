@@ -1,5 +1,6 @@
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -88,7 +89,8 @@ class StudentT(Family):
     @cached_property
     def on_tail(self) -> np.ndarray:
         """The log density's derivative in the tail."""
-        return self._where_seen(_on_tail(self.tail, self.dims, self.squares, self.log_inflation))
+        far = 1 - 1 / self.inflation
+        return self._where_seen(_on_tail(self.tail, self.dims, far, self.log_inflation))
 
     @cached_property
     def on_shape(self) -> list[np.ndarray]:
@@ -130,23 +132,28 @@ class StudentT(Family):
         """A Newton step in log(tail), of at most 1. One response leaves that to the climb."""
         if len(self.y) == 1:
             return self.tail
-        weights = self._where_seen(counts[:, None] * np.ones_like(self.squares))
-        said = weights > 1e-4 * weights.max()  # with many groups, most rows have no say in each
-        weights, squares = weights[said], self.squares[said]
-        dims = np.broadcast_to(self.dims, said.shape)[said] if np.ndim(self.dims) else self.dims
-        here, there = (
-            tail * weights @ _on_tail(tail, dims, squares, np.log1p(tail * squares))
-            for tail in self.tail * np.exp([0.0, 0.1])
+        over = "n" if np.ndim(self.dims) else ""  # rows with gaps differ in their dimension
+        near = 1 / self.inflation
+        seen = self._where_seen(np.ones_like(near[:1])).sum(1)[0] * counts.sum(0)
+        mass, (logs, far, bend) = seen if over else seen.sum(), (
+            np.einsum(f"kn,kqn->{over}", counts, values)
+            for values in (self.log_inflation, 1 - near, near - near * near)
         )
-        step = 0.1 * here / max(here - there, 1e-12)
+        # `far` and `bend` are the derivatives of `logs` and `far` in log(tail).
+        here, there = (
+            np.sum(tail * _on_tail(tail, self.dims, far + h * bend, logs + h * far, mass))
+            for h, tail in ((0.0, self.tail), (1e-4, self.tail * math.exp(1e-4)))
+        )
+        step = 1e-4 * here / max(here - there, 1e-15)
         return min(max(self.tail * math.exp(min(max(step, -1.0), 1.0)), LIGHTEST_TAIL), 1.0)
 
 
 def _on_tail(
-    tail: float, dims: int | np.ndarray, squares: np.ndarray, logs: np.ndarray
+    tail: float, dims: int | np.ndarray, far: np.ndarray, logs: np.ndarray, mass: Any = 1.0
 ) -> np.ndarray:
-    """`logs` are those of 1 + tail·squares."""
+    """`logs` is the log of the inflation and `far` one less its inverse; or their sums over rows
+    of that `mass`.
+    """
     half = 0.5 / tail
-    of_constant = special.digamma(half) - special.digamma(half + dims / 2) + dims / 2 / half
-    of_rows = logs * (2 * half) - (1 + tail * dims) * squares / (1 + tail * squares)
-    return half * (of_rows + 2 * half * of_constant)
+    of_constant = special.digamma(half) - special.digamma(half + dims / 2) + dims * tail
+    return 2 * half**2 * (logs - (1 + tail * dims) * far + mass * of_constant)

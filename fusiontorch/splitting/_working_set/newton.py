@@ -27,6 +27,7 @@ _MERGE_SHARE = 0.1  # of the nodes, before which a new factor would cost more th
 _ROOMY = 0.98  # of an edge's squared capacity; a fuller one may yet open again
 _FIRST_COLUMNS = 10
 _ROUGH = 1e-3  # tolerances from here up are mostly reached by sketches
+_COARSE = 1e-2  # beyond it, a tolerance also applies to the lengths of the edges
 _SKETCHES = 3
 _MOST_EDGES = 5_000_000  # in a sketch, or one iteration would keep Ctrl-C waiting
 
@@ -45,6 +46,7 @@ class Newton(InnerSolver):
     def __init__(self, partition: Partition) -> None:
         super().__init__(partition)
         self.started, self.tol = False, 1e-6
+        self.spacing = 0.0  # the median edge before any have fused, once that is needed
         self.arranged_for: object = None
         self.flows_are_stale = False
 
@@ -216,9 +218,11 @@ class Newton(InnerSolver):
     def _sketch(self) -> np.ndarray:
         """Take cheaper steps towards a loose tolerance. Returns which nodes they have fused."""
         model = self.model
-        labels, vector = sketch(
-            model, self.scale, 0.8 * max(self.tol, _RADII[1]) * self.unit * model.unknowns.masses
-        )
+        if self.tol > _COARSE and not self.spacing and len(model.fusion.lengths):
+            self.spacing = float(np.median(model.fusion.lengths))
+        limits = 0.8 * max(self.tol, _RADII[1]) * self.unit * model.unknowns.masses
+        # In many columns, many nodes close in on one point together, and take long to arrive.
+        labels, vector = sketch(model, self.scale, limits, (self.tol - _COARSE) / 2 * self.spacing)
         self.partition.theta, self.beta, _ = model.unknowns.unpacked(vector)
         self.sketches, self.arranged_for, self.flows_are_stale = self.sketches - 1, None, True
         return labels

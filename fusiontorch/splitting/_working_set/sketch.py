@@ -25,8 +25,13 @@ def can_sketch(problem: Problem, fusion: Profile) -> bool:
     return whole_rows and plain and tabulated and (clip is None or clip.radial)
 
 
-def sketch(model: Objective, scale: Scale, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which nodes fuse, and the new vector, once the forces on it are within `limits`."""
+def sketch(
+    model: Objective, scale: Scale, limits: np.ndarray, closest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which nodes fuse, and the new vector, once the forces on it are within `limits`.
+
+    Nodes nearer than `closest` fuse whatever the forces.
+    """
     unknowns, fusion, vector = model.unknowns, model.fusion, model.vector.copy()
     theta, beta = vector[unknowns.theta].reshape(-1, fusion.width), vector[unknowns.beta]
     node_of = unknowns.slots[:, 0, 0].astype(np.int64) // fusion.width
@@ -46,7 +51,7 @@ def sketch(model: Objective, scale: Scale, limits: np.ndarray) -> tuple[np.ndarr
         theta,
         beta.reshape(-1, unknowns.q),
         fusion.profile.source,
-        max(fusion.radius, _ROUNDING * scale.theta),
+        max(fusion.radius, _ROUNDING * scale.theta, closest),
         limits[unknowns.theta].reshape(theta.shape),
         affordable(_MAX_ITER, cost),
     )
