@@ -49,7 +49,7 @@ def _refined(table: Table, settings: Settings, rng: np.random.RandomState) -> Se
         c.mixture for c in search.candidates
     ):
         core = Subset.sampled(table, max(PLENTY_ROWS, few.table.n), rng).table.without_strays()
-        here, converged = polish.polished(core, mixture, in_order=False, slack=1e-8 * core.n)
+        here, converged = polish.polished(core, mixture, in_order=False, slack=1e-6 * core.n)
         mixture = here.mixture
     model, labels = _numbered(replace(model, mixture=search.with_background(mixture)), table.rows)
     if settings.n_groups not in (None, len(np.unique(labels))):

@@ -101,7 +101,9 @@ class Survey:
     def _parted(self, least: float) -> np.ndarray:
         return neighbours.parted_by([b for b in self.borders if b.evidence >= least], self.near.n)
 
-    def _within(self, best: Candidate, labels: np.ndarray, vetted: bool = True) -> tuple[Candidate, Grouping]:
+    def _within(
+        self, best: Candidate, labels: np.ndarray, vetted: bool = True
+    ) -> tuple[Candidate, Grouping]:
         """The clusters of a mixture, none of which has rows of two labels."""
         if (mixture := clusters.conformed(best, labels)) is not best.mixture:
             best = Candidate(best.table, mixture, max_iter=0)

@@ -32,6 +32,8 @@ class ClusterSearch(Search):
     Several components may make up one cluster, so there may be more than the wanted number.
     """
 
+    patience = NOTABLE / 2  # among many components, every idle split lags by little
+
     def __init__(self, table: Table, scope: Scope, rng: np.random.RandomState) -> None:
         super().__init__(table, scope, rng)
         self.most = max(scope.n_groups or 1, table.n // (SMALLEST_GROUP + 1))
@@ -53,6 +55,7 @@ class ClusterSearch(Search):
 
         count, live, misses, record = 2, forms, 0, self.best(1).score
         while count <= most and misses < FINALISTS:
+            live = [f for f in live if self._affords(f.but(n_groups=count))] or forms[:1]
             found = score(count, live)
             misses, record = 0 if found < record else misses + 1, min(found, record)
             live = [
@@ -122,7 +125,8 @@ class ClusterSearch(Search):
     def _leaders(self) -> Iterator[Candidate]:
         ranked = self.ranked()
         yield ranked[0]
-        yield self.best(1)
+        if (single := self.best(1)).score < ranked[0].score + 5 * NOTABLE + self.table.n / 2:
+            yield single
         if ranked[0].n_groups == 1 or (ranked[0].n_groups <= 3 and not ranked[0].distinct):
             yield self.best(2)
         if self.scope.n_groups:
@@ -139,6 +143,13 @@ class ClusterSearch(Search):
 
     def _slack(self, candidate: Candidate) -> float:
         return max(super()._slack(candidate), 1e-4 * self.table.n * math.sqrt(candidate.n_groups))
+
+    def _affords(self, form: Form) -> bool:
+        """A covariance for each component needs as many rows for each as there are columns."""
+        return not form.family.absorbs_scales or form.n_groups * form.q <= self.table.n
+
+    def _forms_near(self, here: Expectation) -> Iterator[Form]:
+        return filter(self._affords, super()._forms_near(here))
 
     def _variants(self, here: Expectation) -> Iterator[Mixture]:
         yield from super()._variants(here)

@@ -15,7 +15,16 @@ from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._mixture.search import Search
 from fusiontorch._mixture.steps import around
-from fusiontorch._tuning import GLANCE, HANDFUL, NEGLIGIBLE, PLAIN, PROMISING, SMALLEST_GROUP, SURE, THIN
+from fusiontorch._tuning import (
+    GLANCE,
+    HANDFUL,
+    NEGLIGIBLE,
+    PLAIN,
+    PROMISING,
+    SMALLEST_GROUP,
+    SURE,
+    THIN,
+)
 
 
 def owners_of(candidate: Candidate, sides: np.ndarray) -> np.ndarray:
@@ -46,7 +55,9 @@ def owners_of(candidate: Candidate, sides: np.ndarray) -> np.ndarray:
     return np.unique(owners, return_inverse=True)[1]
 
 
-def vetted(search: Search, candidate: Candidate, owners: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def vetted(
+    search: Search, candidate: Candidate, owners: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
     """The `owners`, but that clusters with faint valleys between them are joined, unless they beat
     one cloud of any shape on their own rows. Those on different `sides` stay apart.
     """

@@ -30,7 +30,9 @@ def choose(search: Search) -> tuple[Candidate, Notes]:
     remarks = notes.on_evidence(best.standing, single.score) if best.n_groups > 1 else ()
     if ranked[0].n_groups > best.n_groups and ranked[0].score < best.score - NOTABLE:
         remarks = remarks or notes.on_valleys(ranked[0].n_groups)
-    remarks += notes.on_limit(search.most) * (1 < search.most == max(c.n_groups for c in (best, ranked[0])))
+    remarks += notes.on_limit(search.most) * (
+        1 < search.most == max(c.n_groups for c in (best, ranked[0]))
+    )
     return one_group(search) if best.n_groups == 1 else best, remarks
 
 

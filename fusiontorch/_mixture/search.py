@@ -53,6 +53,8 @@ class Search:
         first: where one group starts; by default at the pooled fit.
     """
 
+    patience = 2 * NOTABLE  # how far a seed may lag after a glance, and still be refined
+
     def __init__(
         self, table: Table, scope: Scope, rng: np.random.RandomState, first: Mixture | None = None
     ) -> None:
@@ -106,11 +108,11 @@ class Search:
         """Refine the seeds in rounds. Each round drops those that lag, but for a few finalists."""
         field = [Candidate(self.table, seed, max_iter=0) for seed in seeds]
         if self.table.rows.unit is None:
-            starters = self._contenders(field, 2 * finalists, 4 * NOTABLE)
+            starters = self._contenders(field, 2 * finalists, 2 * self.patience)
             field = [Candidate(self.table, seed.mixture, GLANCE) for seed in starters]
         elif finalists == FINALISTS:  # a unit's group is so plain that a seed's score says enough
             finalists = 1
-        self.refine(self._contenders(field, finalists, 2 * NOTABLE))
+        self.refine(self._contenders(field, finalists, self.patience))
 
     def refine(self, glances: Iterable[Candidate]) -> None:
         """Climb to each one's maximum, and keep the new ones."""

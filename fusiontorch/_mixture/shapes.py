@@ -46,7 +46,8 @@ def _along_own_axes(y: np.ndarray, weight: np.ndarray) -> float:
             return math.inf
     n, q, ones = weight.sum(), len(axes), np.ones((len(y), 1))
     cost = sum(_best_margin(values, ones, weight)[0] for values in axes @ y.T)
-    return cost - 2 * n * np.linalg.slogdet(axes)[1] + q * (q - 1) * math.log(n)
+    # Some axes suit the outline of any few flat clusters, which gains that much on round tiles.
+    return cost - 2 * n * np.linalg.slogdet(axes)[1] + q * (q - 1) * math.log(n) + n / HANDFUL
 
 
 def unit_shaped_score(single: Expectation, score: float, grouped: Mixture) -> float:

@@ -1,5 +1,5 @@
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -132,16 +132,16 @@ class StudentT(Family):
         """A Newton step in log(tail), of at most 1. One response leaves that to the climb."""
         if len(self.y) == 1:
             return self.tail
-        over = "n" if np.ndim(self.dims) else ""  # rows with gaps differ in their dimension
-        near = 1 / self.inflation
-        seen = self._where_seen(np.ones_like(near[:1])).sum(1)[0] * counts.sum(0)
-        mass, (logs, far, bend) = seen if over else seen.sum(), (
-            np.einsum(f"kn,kqn->{over}", counts, values)
-            for values in (self.log_inflation, 1 - near, near - near * near)
-        )
+        near, shares = 1 / self.inflation, counts[:, None]
+        if np.ndim(self.dims):  # rows with gaps differ in their dimension
+            total = partial(np.einsum, "kqn,kqn->n")
+        else:
+            total, shares = np.vdot, shares.repeat(near.shape[1], 1)
+        whole, lost = total(shares, self._where_seen(np.ones_like(near))), 1 - near
+        logs, far, bend = (total(shares, v) for v in (self.log_inflation, lost, lost * near))
         # `far` and `bend` are the derivatives of `logs` and `far` in log(tail).
         here, there = (
-            np.sum(tail * _on_tail(tail, self.dims, far + h * bend, logs + h * far, mass))
+            np.sum(tail * _on_tail(tail, self.dims, far + h * bend, logs + h * far, whole))
             for h, tail in ((0.0, self.tail), (1e-4, self.tail * math.exp(1e-4)))
         )
         step = 1e-4 * here / max(here - there, 1e-15)
