@@ -80,7 +80,6 @@ THIN = 2.5  # for each dimension: how many times thinner background is than a cl
 # --- Clusters ---
 
 LASTING = 4.0  # the evidence of a border on the path; a round cloud reaches it 1 time in 30
-BEYOND_DOUBT = 3 * LASTING  # a long cloud has stronger borders by chance, but seldom this strong
 CHAIN_WIDTH = 4.5  # about what rows in single file have, with ten neighbours each
 FAINTEST_EDGE = 1e-4  # so that the path ends; a cluster behind such edges lasts long enough
 FEW_COLUMNS = 3  # so few cannot drown clusters in noise, and strays can fill their box

@@ -39,8 +39,8 @@ def bar_and_touching_blobs(rng):
 def ring_and_corners(rng):
     angle, corners = rng.uniform(0, 7, 300), [[-3, -3], [-3, 3], [3, -3], [3, 3]]
     ring = rng.uniform(1.4, 1.9, (300, 1)) * np.c_[np.cos(angle), np.sin(angle)]
-    far = np.repeat(corners, 4, axis=0) + rng.normal(0, 0.03, (16, 2))
-    labels = np.repeat(np.arange(6), [300, 300, 4, 4, 4, 4])
+    far = np.repeat(corners, 6, axis=0) + rng.normal(0, 0.03, (24, 2))
+    labels = np.repeat(np.arange(6), [300, 300, 6, 6, 6, 6])
     return np.r_[ring, rng.normal(0, 0.2, (300, 2)), far], labels
 
 
@@ -57,6 +57,11 @@ def test_there_is_no_cap_on_the_clusters(rng):
     cell = np.arange(49).repeat(12)
     X = rng.normal(12 * np.c_[cell // 7, cell % 7])
     assert same_partition(FusionClustering().fit_predict(X), cell)
+
+
+def test_a_regression_finds_many_tight_groups(rng):
+    truth = np.arange(16).repeat(10)
+    assert same_partition(ft.SubgroupRegressor().fit(None, rng.normal(truth, 0.01)).labels_, truth)
 
 
 def test_a_regression_that_ends_at_its_limit_says_so(rng):

@@ -34,7 +34,8 @@ def exemptions(estimator):
     if isinstance(estimator, FusionClustering):
         return {k: v for k, v in REGRESSOR_EXEMPTIONS.items() if "weight" in k}
     if getattr(estimator, "scoring", None) == "multiscale":
-        return {"check_outliers_train": "its three normal blobs have no outlier"}
+        checks = ("check_outliers_train", "check_outliers_fit_predict")
+        return dict.fromkeys(checks, "its three normal blobs have no outlier")
     return REGRESSOR_EXEMPTIONS if hasattr(estimator, "n_groups") else {}
 
 

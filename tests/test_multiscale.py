@@ -44,9 +44,9 @@ def test_it_keeps_the_local_outliers(scenario):
 
 @pytest.mark.parametrize("width", [1, 2, 10, 40])
 def test_false_alarms_are_as_rare_as_they_should_be(width, rng):
-    old, new = rng.normal(size=(2, 1500, width)) * rng.uniform(1, 2, width)
-    model = multiscale().fit(old)
-    assert 0.003 < np.mean(model.predict(new) < 0) < 0.025
+    *olds, new = rng.normal(size=(5, 1000, width)) * rng.uniform(1, 2, width)
+    model, *others = (multiscale().fit(old) for old in olds)  # the rate varies from fit to fit
+    assert 0.003 < np.mean([m.predict(new) < 0 for m in (model, *others)]) < 0.025
     assert np.mean(model.p_values(new) <= 0.05) == pytest.approx(0.05, abs=0.02)
     assert np.mean(model.p_values() <= 0.05) == 0.05
 

@@ -199,7 +199,7 @@ def complete_rows(table: Table, frame: pd.DataFrame, with_gaps: Sequence[str] = 
     if with_gaps:
         gaps = missing[list(with_gaps)]
         missing.loc[~gaps.all(axis=1), list(with_gaps)] = False
-        if kept := np.count_nonzero(gaps.any(axis=1) & ~missing.any(axis=1)):
+        if kept := int((gaps.any(axis=1) & ~missing.any(axis=1)).sum()):
             table.note(f"{count(kept, 'row')} with missing values went by the values they have.")
     counts = missing.sum().sort_values(ascending=False, kind="stable")
     causes = listed([f"{name} ({n:,})" for name, n in counts.items() if n])

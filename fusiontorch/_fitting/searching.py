@@ -93,6 +93,7 @@ def search_groups(
         add_path(search, path, table)
     if not settings.threshold:
         search.add_partitions(joint_partitions(search.table, rng))
+        search.add_gaps()
         if search.pooled.form.q == 1:
             search.add_partitions(
                 moves.slices(search.pooled, k) for k in {3, settings.n_groups or 3}
@@ -127,6 +128,7 @@ def add_path(search: Search, path: Path, table: Table) -> None:
 def second_look(search: Search, chosen: Candidate, table: Table) -> Search:
     """The leaders' search, gone on with on more rows, where fainter groups can show."""
     again = Search(table.for_search(), search.scope, search.rng, search.pooled.mixture)
+    again.overflows = search.overflows
     leaders = dict.fromkeys([search.best(1), search.ranked()[0], chosen])
     again.add((leader.mixture for leader in leaders), finalists=len(leaders))
     again.explore()

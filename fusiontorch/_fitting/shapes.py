@@ -21,7 +21,7 @@ from fusiontorch._proposals.paths import run_path
 from fusiontorch._proposals.settings import Settings
 from fusiontorch._proposals.starts import learns_correlations, metric_of_near_pairs
 from fusiontorch._solve.path import Path
-from fusiontorch._tuning import BEYOND_DOUBT, LASTING, PLAIN
+from fusiontorch._tuning import LASTING, PLAIN
 
 
 @dataclass(frozen=True)
@@ -39,16 +39,16 @@ class Survey:
         """`table` is in its `for_search` form."""
         search = ClusterSearch(table, searching.scope_for(table, settings), rng)
         metric = _metric(table, settings)
-        points = table.rows.y @ metric
+        near = Neighbours.of(points := table.rows.y @ metric)
         if table.rows.classes is not None:
             points = np.column_stack([points, table.rows.classes * 2**0.5])
-        search.scan(points, search.forms)
+        search.scan(points, near.settled, search.forms)
         if learns_correlations(table, settings):
             within = metric_of_near_pairs(table.rows.y)
             if np.linalg.cond(within / metric.diagonal()) > 2:
-                search.scan(table.rows.y @ within, search.forms[:1])
+                search.scan(table.rows.y @ within, near.settled, search.forms[:1])
         whole = table.but(y=search.completed())
-        near = Neighbours.of(whole.rows.y @ metric)
+        near = near if table.rows.missing is None else Neighbours.of(whole.rows.y @ metric)
         graph, convex = near.graph(table.rows.weight), penalties.L1(1.0, settings.penalty.grouping)
         among = replace(settings, graph=lambda _: graph, penalty=convex, refine=True)
         path = run_path(whole, among, metric=metric, lams=neighbours.lams_for(near), rough=True)
@@ -64,7 +64,7 @@ class Survey:
             members = labels == np.arange(labels.max() + 1)[:, None]
             search.add((search.seed(members, form) for form in search.forms), finalists=1)
         search.explore()
-        faint = all(border.evidence < BEYOND_DOUBT for border in borders) and not settings.n_groups
+        faint = not settings.n_groups and not any(border.firm for border in borders)
         if faint and labels.max() > 0 and guards.is_one_cloud(search, search.ranked()[0]):
             return replace(survey, borders=[])  # in a cloud, chance makes borders like these
         return survey
@@ -80,7 +80,10 @@ class Survey:
         ranked = sorted(search.candidates, key=searching.score_for(self.settings))
         if self.settings.criterion == "mbic":
             return _apart(nearest_in_size(ranked, wanted) if wanted else ranked[0]), ()
-        best, found = self._within(ranked[0], self.lasting)
+        best, labels = ranked[0], self.lasting
+        if best.n_groups > labels.max() and best.distinct and best.valleys.min() >= PLAIN / 2:
+            labels = self._firm  # a faint border is less exact than such valleys
+        best, found = self._within(best, labels)
         if wanted:
             if found.n_groups < wanted and best.form.background:  # some strays may be clusters
                 whole = next(c for c in ranked if not c.form.background)
@@ -98,6 +101,10 @@ class Survey:
             return replace(found, owners=np.zeros(best.n_groups, int)), beaten
         return found, notes.on_evidence(best.score, search.best(1).score)
 
+    @property
+    def _firm(self) -> np.ndarray:
+        return neighbours.parted_by([b for b in self.borders if b.firm], self.near.n)
+
     def _parted(self, least: float) -> np.ndarray:
         return neighbours.parted_by([b for b in self.borders if b.evidence >= least], self.near.n)
 
@@ -108,9 +115,10 @@ class Survey:
         if (mixture := clusters.conformed(best, labels)) is not best.mixture:
             best = Candidate(best.table, mixture, max_iter=0)
         here = best.expect()
-        owners = clusters.owners_of(best, clusters.sides_of(here, labels)[0])
+        seamless = self.near.seamless(here.memberships.argmax(0), best.n_groups)
+        owners = clusters.owners_of(best, clusters.sides_of(here, labels)[0], seamless)
         if vetted:
-            sides = clusters.sides_of(here, self._parted(BEYOND_DOUBT))[0]
+            sides = clusters.sides_of(here, self._firm)[0]
             owners = clusters.vetted(self.search, best, owners, sides)
         return best, Grouping(mixture, owners=owners)
 

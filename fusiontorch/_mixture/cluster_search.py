@@ -39,9 +39,12 @@ class ClusterSearch(Search):
         self.most = max(scope.n_groups or 1, table.n // (SMALLEST_GROUP + 1))
         self.forms = list(self._starting_forms())
 
-    def scan(self, points: np.ndarray, forms: list[Form]) -> None:
-        """Try cuts of Ward's tree on the rows' `points`: ever finer, and where its heights jump."""
-        some = np.arange(0, self.table.n, math.ceil(self.table.n / (4 * FEW_ROWS)))
+    def scan(self, points: np.ndarray, rows: np.ndarray, forms: list[Form]) -> None:
+        """Try cuts of Ward's tree on those rows' `points`: ever finer, and where its heights jump.
+
+        Stragglers would take branches of their own, so the rows should be without them.
+        """
+        some = rows[:: math.ceil(len(rows) / (3 * FEW_ROWS))]
         tree, most = hierarchy.ward(points[some]), min(self.most, len(some) // SMALLEST_GROUP)
         glances: dict[tuple[int, Form], Candidate] = {}
 
@@ -76,7 +79,7 @@ class ClusterSearch(Search):
             best = min(near, key=lambda k: score(k, [form]))
         ranked = sorted(glances.values(), key=lambda c: (not c.filled, c.score))
         chosen = [*{c.form.family: c for c in ranked[:GLANCE][::-1]}.values()]
-        for count in (2, self.scope.n_groups):
+        for count in (2, self.scope.n_groups or 0):
             chosen += [c for c in ranked if c.n_groups == count][:1]
         self.refine(dict.fromkeys(chosen))
 

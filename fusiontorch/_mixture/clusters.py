@@ -27,23 +27,25 @@ from fusiontorch._tuning import (
 )
 
 
-def owners_of(candidate: Candidate, sides: np.ndarray) -> np.ndarray:
+def owners_of(candidate: Candidate, sides: np.ndarray, seamless: np.ndarray) -> np.ndarray:
     """The cluster of each component. Those that no valley parts are joined, the densest first,
     unless they lie on different `sides`, which are as `sides_of` gives them.
 
     A thin component of outliers has no valley with any cluster. It joins one of them, and must
-    not then join them to each other.
+    not then join them to each other. The line between two tiles of a curved shape leaves it, and
+    shows a false valley; so those pairs that are `seamless` (K, K) need a plainer one.
     """
     mixture, owners = candidate.mixture, np.arange(candidate.n_groups)
-    if candidate.distinct and (candidate.n_groups <= 2 or candidate.valleys.min() >= PLAIN / 2):
+    if candidate.distinct and candidate.n_groups <= 2:
         return owners
     # Neighbouring tiles share the rows along their border.
     members, sides = candidate.expect().memberships, sides.copy()
     sizes = members.sum(1)
     strangers = members @ members.T < NEGLIGIBLE / 2 * np.minimum.outer(sizes, sizes)
-    pairs = np.argwhere(
-        np.triu(candidate.valleys < (PLAIN / 2 if candidate.distinct else PLAIN - strangers))
-    )
+    needed = np.where(candidate.distinct, PLAIN / 2, PLAIN - strangers)
+    if candidate.n_groups > 3 and mixture.form.family.absorbs_scales:
+        needed = np.where(seamless, PLAIN, needed)
+    pairs = np.argwhere(np.triu(candidate.valleys < needed))
     heights = mixture.parts.gate[:, 0] - np.linalg.slogdet(mixture.noise)[1] / 2
     thin = math.log(THIN) * mixture.form.q
     for a, b in pairs[np.lexsort([candidate.valleys[*pairs.T], -heights[pairs].min(1)])]:
@@ -97,12 +99,12 @@ def conformed(candidate: Candidate, labels: np.ndarray) -> Mixture:
         if labels[own[0]] >= 0 and belonging[own].mean() < 0.5:
             belonging[own] = 1.0
     labels = np.where(belonging < 0.5, -1, labels)
-    spare = 1 - SURE if candidate.distinct and candidate.valleys.min() >= PLAIN else NEGLIGIBLE
+    spare = 1 - SURE if candidate.distinct and candidate.valleys.min() >= PLAIN else 0.0
     for attempt in range(2 * GLANCE if labels.max() > 0 else 0):
         counts, own = sides_of(here, labels)[1], here.memberships.argmax(0)
         wrong = counts.sum(1) - counts.max(1)
         if (
-            wrong.sum() <= table.n * (NEGLIGIBLE / (1 + attempt) if attempt else spare)
+            wrong.sum() <= table.n * max(spare, NEGLIGIBLE / (2 + attempt))
             and np.isin(range(labels.max() + 1), counts.argmax(1)).all()
         ):
             break

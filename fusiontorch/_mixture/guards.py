@@ -25,15 +25,14 @@ def choose(search: Search) -> tuple[Candidate, Notes]:
     """The best candidate that is really grouped, and what the user should know of the choice."""
     ranked, single = search.ranked(), search.best(1)
     best = next(search.grouped())
+    full = search.overflows or search.most in (best.n_groups, ranked[0].n_groups)
+    limit = notes.on_limit(search.most) * (full and search.most > 1)
     if best.n_groups > 1 and (beaten := rival(search, best, best.n_groups)):
-        return one_group(search), beaten
+        return one_group(search), beaten + limit
     remarks = notes.on_evidence(best.standing, single.score) if best.n_groups > 1 else ()
     if ranked[0].n_groups > best.n_groups and ranked[0].score < best.score - NOTABLE:
         remarks = remarks or notes.on_valleys(ranked[0].n_groups)
-    remarks += notes.on_limit(search.most) * (
-        1 < search.most == max(c.n_groups for c in (best, ranked[0]))
-    )
-    return one_group(search) if best.n_groups == 1 else best, remarks
+    return one_group(search) if best.n_groups == 1 else best, remarks + limit
 
 
 def rival(search: Search, grouped: Candidate, count: int) -> Notes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusiontorch._data.scaling import whitening
 from fusiontorch._mixture.expectation import Expectation
-from fusiontorch._tuning import FEW_ROWS, FINALISTS, SMALLEST_GROUP, TINY_SHARE, TRIALS
+from fusiontorch._tuning import FEW_ROWS, FINALISTS, PLAIN, SMALLEST_GROUP, TINY_SHARE, TRIALS
 
 
 def merges(here: Expectation) -> Iterator[np.ndarray]:
@@ -50,6 +50,21 @@ def slices(here: Expectation, count: int) -> np.ndarray:
     levels = (members * (here.law.residual[:, 0] + theta[:, 0, :1])).sum(0)
     ranks = levels.argsort(kind="stable").argsort()
     return ranks * count // len(ranks) == np.arange(count)[:, None]
+
+
+def between_gaps(single: Expectation) -> np.ndarray:
+    """Labels by the gaps in one group's first residuals, if some are far wider than all others.
+
+    Many tight groups look like one flat one, until nearly each has its own component.
+    """
+    values = single.law.deviation[0, 0]
+    ordered = np.sort(values)
+    gaps = np.diff(ordered)
+    widest = np.sort(gaps)[::-1][: len(values) // SMALLEST_GROUP] + 1e-300
+    if len(widest) < 2 or (drops := widest[:-1] / widest[1:]).max() < PLAIN:
+        return np.zeros(len(values), int)
+    labels = ordered[:-1][gaps >= widest[drops.argmax()]].searchsorted(values)
+    return labels * (np.bincount(labels).min() >= SMALLEST_GROUP)
 
 
 def drifts(here: Expectation, terms: np.ndarray) -> Iterator[np.ndarray]:

@@ -75,6 +75,7 @@ class Search:
             first = settled(table, first, np.ones((1, n)), GLANCE)
         self.candidates = [Candidate(table, first)]
         self.pooled, self.explored = self.candidates[0].expect(), set[Candidate]()
+        self.overflows = False  # whether the data show more groups than the `most`
         self._sliced = set[int]()  # the numbers of groups that a leap has tried
 
     def ranked(self) -> list[Candidate]:
@@ -139,6 +140,15 @@ class Search:
         gates = (_gating_term(pooled, 1.0 * members, PLAIN + 1) for members in partitions)
         gated = [pair for pair in zip(partitions, gates, strict=True) if pair[1]][: FINALISTS + 1]
         return self.add(around(table, m, plain.but(n_groups=2, gating=g), pooled) for m, g in gated)
+
+    def add_gaps(self) -> None:
+        """Refine the groups that plain gaps in one response show, unless there are too many."""
+        form = self.pooled.form
+        if form.q == 1 and not form.family.discrete and self.table.rows.unit is None:
+            labels = moves.between_gaps(self.pooled)
+            self.overflows = bool(labels.max() >= self.most)
+            if 3 <= labels.max() < self.most:  # any search finds fewer
+                self.add_partitions([labels == np.arange(labels.max() + 1)[:, None]])
 
     def explore(self) -> None:
         """Try the leaders' neighbours, until every leader has been tried."""

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree, sh
 from fusiontorch import graphs
 from fusiontorch._data.sampling import members_of
 from fusiontorch._solve.path import Path
-from fusiontorch._tuning import CHAIN_WIDTH, FAINTEST_EDGE, HANDFUL, SURE
+from fusiontorch._tuning import CHAIN_WIDTH, FAINTEST_EDGE, HANDFUL, LASTING, SMALLEST_GROUP, SURE
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,32 @@ class Neighbours:
         """From 0 to 1. A normal kernel would cut a thin curve at every chance gap."""
         return np.maximum((1 + self.length**2 / 3) ** -3, FAINTEST_EDGE)
 
+    @property
+    def settled(self) -> np.ndarray:
+        """The rows that are not stragglers, whose edges are much longer than most rows'."""
+        ends = self.edges.ravel()
+        lengths = np.bincount(ends, np.tile(self.length, 2)) / np.bincount(ends)
+        return np.flatnonzero(lengths <= 1.5 * np.median(lengths))
+
     def graph(self, weight: np.ndarray) -> graphs.Graph:
         """For rows of that weight. Dense and sparse clusters then fuse at the same λ."""
         weights = self.closeness * self.spacing * np.sqrt(weight[self.edges].prod(0))
         return graphs.from_edges(self.n, self.edges.T, weights)
 
-    def between(self, labels: np.ndarray, count: int) -> np.ndarray:
+    def between(
+        self, labels: np.ndarray, count: int, times: np.ndarray | float = 1.0
+    ) -> np.ndarray:
         """The closeness summed between each two sets of rows, and within each, (K, K)."""
         heads, tails = labels[self.edges]
-        sums = np.bincount(heads * count + tails, self.closeness, count**2).reshape(count, count)
-        return sums + sums.T
+        sums = np.bincount(heads * count + tails, self.closeness * times, count**2)
+        return sums.reshape(count, count) + sums.reshape(count, count).T
+
+    def seamless(self, labels: np.ndarray, count: int) -> np.ndarray:
+        """The pairs of sets (K, K) that touch, where their rows are about as dense as within."""
+        links = self.between(labels, count)
+        logs = self.between(labels, count, np.log(self.spacing)) / (links + 1e-300)
+        even = logs < np.maximum.outer(logs.diagonal(), logs.diagonal()) + math.log(1.25)
+        return even & (links > SMALLEST_GROUP * self.closeness.mean())
 
     def normalised_cut(self, labels: np.ndarray) -> float:
         """The share of each set's closeness that leaves it, summed. One more edge is taken to
@@ -83,6 +99,12 @@ class Border(NamedTuple):
     evidence: float
     rows: np.ndarray
     others: np.ndarray
+    doubt: float  # the most evidence that chance gives a border of its kind, in a long cloud
+
+    @property
+    def firm(self) -> bool:
+        """Whether it is beyond doubt."""
+        return self.evidence >= self.doubt
 
 
 def lams_for(neighbours: Neighbours) -> np.ndarray:
@@ -103,7 +125,7 @@ def borders_on(path: Path, neighbours: Neighbours, least: float) -> list[Border]
         life /= math.log(2 * neighbours.n / size)
         if life * size ** (1 / 3) >= least:
             steadiness = min(size ** (1 / 3), max(neighbours.width(rows) - CHAIN_WIDTH, 0.5))
-            found.append(Border(life * steadiness, rows, others))
+            found.append(Border(life * steadiness, rows, others, 3 * LASTING))
     return [border for border in found if border.evidence >= least]
 
 
@@ -119,7 +141,7 @@ def gaps_in(neighbours: Neighbours, least: float) -> list[Border]:
         [connected_components(_shorter(tree, w), False)[1] for w in [*widths, np.inf]]
     )
     found = (
-        Border(math.expm1(life) * math.log(size) - math.log(n / size), rows, others)
+        Border(math.expm1(life) * math.log(size) - math.log(n / size), rows, others, 1.5 * LASTING)
         for life, size, rows, others in _lives(labels, np.log([*widths, widths[-1]]), SURE)
     )
     return [border for border in found if border.evidence >= least]
@@ -158,9 +180,9 @@ def parted_by(borders: list[Border], n: int) -> np.ndarray:
     """Labels that differ across each border, and are −1 for the rows that are at none."""
     labels, placed = np.zeros(n, int), np.zeros(n, bool)
     borders = sorted(borders, key=lambda border: -len(border.rows))
-    for k, (_, rows, others) in enumerate(borders, start=1):
+    for k, (_, rows, others, _) in enumerate(borders, start=1):
         labels[rows], placed[rows], placed[others] = k, True, True
-    for k, (_, rows, _) in enumerate(borders, start=1):
+    for k, (_, rows, *_) in enumerate(borders, start=1):
         if np.mean(left := labels[rows] == k) < 0.25:  # the stragglers between smaller clusters
             placed[rows[left]] = False
     placed &= np.bincount(labels, placed)[labels] >= HANDFUL

@@ -45,7 +45,7 @@ class CorrelatedT(StudentT):
         return [*super().describe(shape, 1), "correlated between responses"]
 
     @cached_property
-    def dims(self) -> int | np.ndarray:  # type: ignore[override]
+    def dims(self) -> int | np.ndarray:
         return len(self.y) - (0 if self.rows.missing is None else self.rows.missing.sum(1))
 
     @cached_property

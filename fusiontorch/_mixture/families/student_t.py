@@ -1,4 +1,5 @@
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -134,7 +135,7 @@ class StudentT(Family):
             return self.tail
         near, shares = 1 / self.inflation, counts[:, None]
         if np.ndim(self.dims):  # rows with gaps differ in their dimension
-            total = partial(np.einsum, "kqn,kqn->n")
+            total: Callable[..., Any] = partial(np.einsum, "kqn,kqn->n")
         else:
             total, shares = np.vdot, shares.repeat(near.shape[1], 1)
         whole, lost = total(shares, self._where_seen(np.ones_like(near))), 1 - near
