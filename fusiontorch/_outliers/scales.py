@@ -1,5 +1,6 @@
 """The multiscale score: how far a point stands out at the scale where it does most."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -44,9 +45,10 @@ class Scales:
             first += len(block)
         raw = blank.measures(by_k, near, np.concatenate(wide))
         # The lower half sets the units, since outliers may fill much of the upper one.
-        centres = np.median(raw, axis=0)
-        spreads = (centres - np.quantile(raw, 0.25, axis=0)) / special.ndtri(0.75)
-        spreads = np.maximum(spreads, _LEAST_SPREAD)
+        # Copies count, but not so many that one point could fill a quartile.
+        counts = np.bincount(copies).clip(max=math.ceil(FLAGGED * len(copies)))
+        lower, centres = np.quantile(raw.repeat(counts, axis=0), [0.25, 0.5], axis=0)
+        spreads = np.maximum((centres - lower) / special.ndtri(0.75), _LEAST_SPREAD)
         return replace(blank, centres=centres, spreads=spreads), (raw - centres) / spreads
 
     @property
