@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import fusiontorch as ft
 from fusiontorch import _kernels, losses, penalties
-from fusiontorch._kernels import cyclic, reference, sorted_fusion
+from fusiontorch._kernels import cyclic, points, reference, sorted_fusion
 from fusiontorch.splitting._admm_steps import steps_for, torch_steps
 
 PENALTIES = [
@@ -128,3 +128,14 @@ def test_cyclic_pass_matches_the_reference(rng):
     expected = cyclic.in_rounds(*plain, edges, caps, give, cyclic.independent_rounds(edges, 20))
     torch.testing.assert_close(cyclic.CyclicPass(edges, 20)(theta, flow, caps, give), expected)
     torch.testing.assert_close((theta, flow), plain)
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_distances_and_scatters_of_points_match_numpy(own, rng):
+    y, centres = rng.normal(size=(4, 600)), rng.normal(size=(3, 4))
+    roots, residuals = np.tril(rng.normal(size=(3 if own else 1, 4, 4))), y - centres[:, :, None]
+    squares = np.square(roots @ residuals).sum(1)
+    np.testing.assert_allclose(points.squared_distances(y, centres, roots), squares)
+    weights = np.exp(-3 * squares)  # so that most rows have no say
+    sums = (weights[:, None] * residuals) @ residuals.transpose(0, 2, 1)
+    np.testing.assert_allclose(points.scatter_sums(y, centres, weights), sums, atol=1e-9)
