@@ -12,7 +12,7 @@ from fusiontorch._data.sampling import nearest_among
 from fusiontorch._data.table import Table
 from fusiontorch._fitting import searching
 from fusiontorch._fitting.fit import Fit
-from fusiontorch._fitting.shapes import Survey
+from fusiontorch._fitting.survey import Survey
 from fusiontorch._mixture import notes, polish
 from fusiontorch._mixture.grouping import Grouping
 from fusiontorch._proposals import linkage

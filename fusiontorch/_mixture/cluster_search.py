@@ -128,8 +128,7 @@ class ClusterSearch(Search):
     def _leaders(self) -> Iterator[Candidate]:
         ranked = self.ranked()
         yield ranked[0]
-        if (single := self.best(1)).score < ranked[0].score + 5 * NOTABLE + self.table.n / 2:
-            yield single
+        yield self.best(1)
         if ranked[0].n_groups == 1 or (ranked[0].n_groups <= 3 and not ranked[0].distinct):
             yield self.best(2)
         if self.scope.n_groups:
