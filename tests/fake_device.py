@@ -3,6 +3,8 @@
 The plain `meta` device holds no values, so a solve could not run on it.
 """
 
+import weakref
+
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
@@ -12,6 +14,15 @@ DEVICE = torch.device("meta")
 _READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__int__", "__float__", "__index__"}
 _SIZE_DEPENDS_ON_VALUES = {"nonzero", "unique", "bincount"}
 _CROSSES_DEVICES = {"copy_", "__getitem__", "__setitem__", "_has_compatible_shallow_copy_type"}
+_METADATA = {
+    "__get__",
+    "__len__",
+    "dim",
+    "element_size",
+    "is_complex",
+    "is_floating_point",
+    "numel",
+}
 
 
 def is_remote(value):
@@ -19,9 +30,17 @@ def is_remote(value):
 
 
 class FakeDevice(TorchFunctionMode):
-    """Raises when tensors of two devices meet, and counts the times the host waits for values."""
+    """Raises when tensors of two devices meet, or where CUDA would.
 
-    waits = 0
+    It counts the `operations` on its tensors, views included; the `waits` of the host for values
+    or copies; and the `peak` of the bytes that all the tensors made under it hold.
+    """
+
+    operations = waits = peak = 0
+
+    def __init__(self):
+        super().__init__()
+        self._held = {}
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
@@ -35,19 +54,32 @@ class FakeDevice(TorchFunctionMode):
             self._check(name, args, kwargs, tensors)
         if kwargs.get("device") is not None:
             remote, kwargs["device"] = torch.device(kwargs["device"]) == DEVICE, "cpu"
+        self.operations += remote and name not in _METADATA
         if name == "cpu":
             return args[0].clone()
         result = func(*args, **kwargs)
-        for leaf in tree_leaves(result) if remote else ():
+        for leaf in tree_leaves(result):
             if isinstance(leaf, torch.Tensor):
-                leaf.remote = True
+                self._hold(leaf)
+                if remote:
+                    leaf.remote = True
         return result
+
+    def _hold(self, tensor):
+        storage = tensor.untyped_storage()
+        if storage.nbytes() > 4096 and (key := storage.data_ptr()) not in self._held:
+            self._held[key] = storage.nbytes()
+            weakref.finalize(storage, self._held.pop, key, None)
+            self.peak = max(self.peak, sum(self._held.values()))
 
     def _check(self, name, args, kwargs, tensors):
         masked = name == "__getitem__" and any(t.dtype == torch.bool for t in tensors[1:])
-        self.waits += name in _READS | _SIZE_DEPENDS_ON_VALUES or masked
-        if name == "numpy" and not kwargs.get("force"):
-            raise TypeError("numpy() on a tensor that is not on the CPU")
+        self.waits += name in _READS | _SIZE_DEPENDS_ON_VALUES | {"new_tensor"} or masked
+        if name == "__array__" or (name == "numpy" and not kwargs.get("force")):
+            raise TypeError(f"{name}() on a tensor that is not on the CPU")
+        with_indices = name == "kthvalue" or (name == "median" and len(args) + len(kwargs) > 1)
+        if with_indices and torch.are_deterministic_algorithms_enabled():
+            raise RuntimeError(f"{name} with indices has no deterministic implementation")
         strays = [t for t in tensors if t.ndim and not is_remote(t)]
         if strays and not (name in _CROSSES_DEVICES and is_remote(args[0])):
             raise RuntimeError(
@@ -65,7 +97,9 @@ class FakeDevice(TorchFunctionMode):
             elif isinstance(target, torch.dtype):
                 dtype = target
         crossing = remote != is_remote(source)
-        self.waits += crossing
+        self.waits += crossing and not (remote and kwargs.get("non_blocking"))
         result = func(source, dtype, copy=crossing or kwargs.get("copy", False))
         result.remote = remote
+        self.operations += result is not source and (remote or crossing)
+        self._hold(result)
         return result

@@ -1,6 +1,8 @@
 """Solves keep their tensors on the problem's device: a fake one here, and a real one if present."""
 
 import copy
+from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import oracle
@@ -12,8 +14,18 @@ from test_extension import FORWARDS, PROFILES, loss_from, penalty_from
 
 import fusiontorch as ft
 from fusiontorch import graphs, losses, penalties
-from fusiontorch._kernels import dispatch, reference
-from fusiontorch.splitting import ADMM, AMA, LLA, Dykstra, ProximalGradient, _row_solvers
+from fusiontorch._kernels import dispatch, launching, reference
+from fusiontorch._support.operator import replaced
+from fusiontorch.splitting import (
+    ADMM,
+    AMA,
+    LLA,
+    Agglomeration,
+    Dykstra,
+    ProximalGradient,
+    WorkingSet,
+    _row_solvers,
+)
 
 DATA = grouped(10, d=2, q=2)
 LISTED = {"graph": random_graph(10)}
@@ -113,15 +125,82 @@ def test_graphs_and_paths_stay_on_their_device():
     assert path[-1].n_groups == 1
 
 
-def test_cuda_tensors_choose_triton_or_else_the_reference(monkeypatch):
-    class OnCuda:
-        device, dtype = torch.device("cuda"), torch.float32
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("scheme", [WorkingSet(), Agglomeration()], ids=str)
+@pytest.mark.grid
+def test_a_working_set_solves_on_the_device(scheme, case):
+    lams = [0.03, 0.1, 0.3]
+    with FakeDevice() as fake:
+        problem = build(case, DEVICE)[1]
+        path = list(ft.Solver(scheme, tol=1e-5).path(problem, lams))
+        assert all(map(is_remote, (path[-1].theta, path[-1].beta, path[-1].labels)))
+        assert fake.operations > 10 * fake.waits
+        found = path[-1]
+        objective = replaced(problem, fusion=problem.fusion._at(0.3))(
+            found.theta, found.beta, found.shift
+        )
+        assert found.objective == pytest.approx(objective.item())
+    expected = ft.Solver(scheme).path(build(case, "cpu")[1], lams)
+    for ours, theirs in zip(path, expected, strict=True):
+        assert ours.objective == pytest.approx(theirs.objective, rel=1e-3)
 
-    pytest.importorskip("triton")
-    assert dispatch.backend_for(OnCuda).__name__ == "fusiontorch._kernels.sweep_triton"
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
-    monkeypatch.setattr(dispatch, "_triton_kernels", dispatch._triton_kernels.__wrapped__)
+
+def test_a_working_set_lists_no_pairs_of_many_groups_on_the_device(monkeypatch):
+    monkeypatch.setattr(_row_solvers, "_DENSE_ON_DEVICE", 5)
+    lams, kinds = np.geomspace(0.01, 2, 12), set()
+    solver = ft.Solver(WorkingSet(), callbacks=[lambda _, s: kinds.add(type(s.memory).__name__)])
+    with FakeDevice():
+        path = list(solver.path(build("dykstra", DEVICE)[1], lams))
+    assert kinds == {"_Handed", "_Memory"}
+    expected = ft.Solver().path(build("dykstra", "cpu")[1], lams)
+    np.testing.assert_allclose([s.objective for s in path], [s.objective for s in expected], 1e-5)
+
+
+@pytest.mark.parametrize("case", ["terms", "l0", "huber"])
+def test_deterministic_algorithms_suffice(case, request):
+    request.addfinalizer(lambda: torch.use_deterministic_algorithms(False))
+    torch.use_deterministic_algorithms(True)
     assert dispatch.backend_for(OnCuda) is reference
+    with FakeDevice():
+        path = ft.Solver(tol=1e-2).path(build(case, DEVICE)[1], n_lams=3)
+        with pytest.raises(RuntimeError, match="no deterministic"):
+            path[0].theta.median(0)
+    assert path[-1].n_groups == 1
+
+
+class OnCuda:
+    device, dtype = torch.device("cuda"), torch.float32
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """A GPU whose tensors are on the CPU, for the interpreter."""
+    pytest.importorskip("triton")
+    card, tensor = {"capability": (8, 0)}, torch.tensor
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: card["capability"])
+    if not torch.cuda.is_available():
+        monkeypatch.setattr(torch, "tensor", lambda values, device: tensor(values))
+    monkeypatch.setattr(dispatch, "_triton_kernels", cache(dispatch._triton_kernels.__wrapped__))
+    return card
+
+
+def test_cuda_tensors_choose_triton_unless_it_is_off_or_missing(card, monkeypatch):
+    assert dispatch.backend_for(OnCuda).__name__ == "fusiontorch._kernels.sweep_triton"
+    monkeypatch.setenv("FUSIONTORCH_TRITON", "0")
+    assert dispatch.backend_for(OnCuda) is reference
+    monkeypatch.delenv("FUSIONTORCH_TRITON")
+    dispatch._triton_kernels.cache_clear()
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    assert dispatch.backend_for(OnCuda) is reference
+
+
+@pytest.mark.parametrize("cause", ["this is sm_61", "Failed to find C compiler"])
+def test_triton_that_cannot_run_gives_way_with_one_warning(cause, card, monkeypatch):
+    card["capability"] = (6, 1) if "sm_" in cause else (8, 0)
+    monkeypatch.setattr(launching, "launch", Mock(side_effect=RuntimeError(cause)))
+    with pytest.warns(UserWarning, match=f"{cause}.*FUSIONTORCH_TRITON=0") as caught:
+        assert dispatch.backend_for(OnCuda) is dispatch.backend_for(OnCuda) is reference
+    assert len(caught) == 1
 
 
 def test_a_missing_gpu_is_a_clear_error():

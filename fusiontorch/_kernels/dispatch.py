@@ -2,7 +2,9 @@
 
 import functools
 import importlib.util
+import os
 import threading
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
@@ -15,6 +17,8 @@ from torch import Tensor
 from fusiontorch._kernels import reference, sweep_numba
 from fusiontorch._kernels.pieces import leftover_segments
 
+SWITCH = "FUSIONTORCH_TRITON"
+
 _threads = threading.local()  # Numba keeps its thread count per calling thread
 _one_at_a_time = threading.Lock()
 
@@ -24,17 +28,38 @@ def backend_for(tensor: Tensor) -> ModuleType:
     if tensor.dtype not in (torch.float32, torch.float64):
         return reference
     if tensor.device.type == "cuda":
-        return _triton_kernels() or reference
+        # The kernels' atomic sums come in no fixed order, where torch's own can.
+        off = os.environ.get(SWITCH) == "0" or torch.are_deterministic_algorithms_enabled()
+        return reference if off else _triton_kernels(tensor.device) or reference
     return sweep_numba if tensor.device.type == "cpu" else reference
 
 
 @functools.cache
-def _triton_kernels() -> ModuleType | None:
+def _triton_kernels(device: torch.device) -> ModuleType | None:
+    """The kernels, if they give the right answer to a first problem on that GPU."""
     if importlib.util.find_spec("triton") is None:
         return None
-    from fusiontorch._kernels import sweep_triton
+    try:
+        if (capability := torch.cuda.get_device_capability(device)) < (7, 0):
+            raise RuntimeError("it needs sm_70, and this is sm_{}{}".format(*capability))
+        from fusiontorch._kernels import sweep_triton
 
+        three, l1 = torch.tensor([[3.0]], device=device), [[0.0, 0.0, 1.0, 0.0]]
+        if not abs(sweep_triton.prox(three, three.new_tensor(l1), three[0] / 3) - 2) < 1e-5:
+            raise RuntimeError("its first kernel gave a wrong answer")
+    except Exception as error:  # a missing compiler or driver shows as many kinds of error
+        warnings.warn(
+            f"Triton cannot run on {device} ({error}), so torch's slower operations are used. "
+            f"Mend that, or set {SWITCH}=0 to turn Triton and this warning off.",
+            stacklevel=2,
+        )
+        return None
     return sweep_triton
+
+
+def runs_triton(tensor: Tensor) -> bool:
+    """Whether Triton's kernels serve it."""
+    return backend_for(tensor) not in (reference, sweep_numba)
 
 
 def prox(x: Tensor, table: Tensor, step: Tensor) -> Tensor:
@@ -55,6 +80,7 @@ class Sweep:
     For each edge e = (i, j), with point = θ_i − θ_j + u_e, the pass sets
     u_e ← point − prox(point). It returns Σ_e w_e·u_e·(1_i − 1_j) and the largest change in any
     entry of u. This is all that the edge-based schemes need, so the edges hold one array.
+    This runs in Numba or in torch; `sweep_triton.EdgePass` is its form for a GPU.
 
     Args:
         like: (k, n), with the dtype and device of the coefficients to come.
@@ -74,20 +100,16 @@ class Sweep:
         rule: Tensor | Callable[[Tensor, Tensor], Tensor],
     ) -> None:
         self.edges, self.weights, self.step, self.rule = edges, weights, step, rule
-        self.backend = backend_for(like) if isinstance(rule, Tensor) else reference
-        if isinstance(rule, Tensor) and self.backend is sweep_numba:
-            self.cpu_arguments = self._pack(like, rule)
+        self.backend: ModuleType = reference
+        if isinstance(rule, Tensor) and backend_for(like) is sweep_numba:
+            self.backend, self.cpu_arguments = sweep_numba, self._pack(like, rule)
         elif isinstance(rule, Tensor):
             self.rule = rule.to(like)
-            if self.backend is not reference:
-                self.device_arguments = self._pack_for_device(like, rule)
 
     def __call__(self, theta: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """Update dual (k, m) in place from theta (k, n); return the scatter and the change."""
         if self.backend is reference or not dual.shape[1]:
             return reference.sweep(theta, dual, self.edges, self.weights, self._shrink)
-        if self.backend is not sweep_numba:
-            return self.backend.sweep(theta, dual, self.edges, self.weights, *self.device_arguments)
         values, chunks = to_array(theta), len(self.cpu_arguments[-1]) - 1
         scatters = np.zeros((chunks, *values.shape), values.dtype)
         worsts = np.empty(chunks, values.dtype)
@@ -101,12 +123,6 @@ class Sweep:
         if self.rule.ndim == 1:
             return (radius - self.step * self.rule[block]).clamp_min(0)
         return reference.prox_radius(self.rule, radius, self.step)
-
-    def _pack_for_device(self, like: Tensor, rule: Tensor) -> tuple[Tensor, int]:
-        if rule.ndim == 1:
-            return (self.step * rule).to(like).contiguous(), 0
-        segments = leftover_segments(to_array(rule.double()), self.step)
-        return like.new_tensor(segments), len(segments) // 3
 
     def _pack(self, like: Tensor, rule: Tensor) -> tuple:
         n, real = like.shape[1], to_array(like).dtype.type

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fusiontorch._kernels.pieces import START
 
-_BLOCK_EDGES = 1 << 16  # bounds the temporaries, which a numerical prox multiplies by its grid
+BLOCK_EDGES = 1 << 16  # bounds the temporaries, which a numerical prox multiplies by its grid
 
 # (radii, which edges they are) -> the radii after the prox
 Shrink = Callable[[Tensor, slice], Tensor]
@@ -59,12 +59,13 @@ def edge_blocks(
     n: int, edges: Tensor | None, device: torch.device
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """The edges a block at a time, as (positions, heads, tails). None stands for all pairs."""
+    size = BLOCK_EDGES * (1 if device.type == "cpu" else 4)  # each block costs a GPU its launches
     if edges is not None:
-        for first in range(0, len(edges), _BLOCK_EDGES):
-            block = slice(first, first + _BLOCK_EDGES)
+        for first in range(0, len(edges), size):
+            block = slice(first, first + size)
             yield block, edges[block, 0], edges[block, 1]
         return
-    rows, first = max(1, _BLOCK_EDGES // n), 0
+    rows, first = max(1, size // n), 0
     for top in range(0, n - 1, rows):
         heads, tails = torch.triu_indices(min(rows, n - top), n - top, 1, device=device) + top
         yield slice(first, first + len(heads)), heads, tails

@@ -21,7 +21,7 @@ from fusiontorch._solve.solver import Solver
 from fusiontorch._support.operator import replaced
 from fusiontorch._tuning import WEIGHTED_LAMS
 from fusiontorch.penalties._shape import shape_of
-from fusiontorch.splitting import LLA, Continuation, ProximalGradient
+from fusiontorch.splitting import LLA, Continuation, ProximalGradient, unfused
 
 
 def weighted_path(table: Table, settings: Settings, rng: np.random.RandomState) -> Path:
@@ -70,17 +70,21 @@ def _path(rows: Rows, settings: Settings, graph: graphs.Graph | None = None) -> 
     problem = rows.to_problem(settings.device, **terms)
     stays_convex = shape_of(settings.penalty._at(1.0)).convex
     solver = _solver(problem, settings, final=stays_convex and not settings.refine)
-    convex = list(solver.path(problem, n_lams=WEIGHTED_LAMS))
+    first = unfused(problem)
+    convex = list(solver.path(problem, n_lams=WEIGHTED_LAMS, start=first))
+    wanted = count or (None if settings.refine else 2)  # a refinement finds its own number
     if stays_convex:
-        return Path(map(on_cpu, _with_count(solver, problem, convex, count or 2)))
+        return Path(map(on_cpu, _with_count(solver, problem, convex, wanted)))
     enough = max(math.isqrt(problem.n), 2 * (count or 1))
     start = next((s for s in reversed(convex) if s.n_groups >= enough), convex[0])
     problem = replaced(problem, fusion=settings.penalty._at(1.0))
     solver = _solver(problem, settings)
     lams = start.lam * np.geomspace(1, 4 * convex[-1].lam / start.lam, WEIGHTED_LAMS)
-    concave = list(solver.path(problem, lams, start=start))
+    concave = list(
+        solver.path(problem, lams, start=first.replace(theta=start.theta, beta=start.beta))
+    )
     concave = concave[: 1 + int(np.argmin([solution.n_groups for solution in concave]))]
-    concave = _with_count(solver, problem, concave, count or 2)
+    concave = _with_count(solver, problem, concave, wanted)
     return Path(map(on_cpu, [*(s for s in convex if s.lam < start.lam), *concave]))
 
 
@@ -108,12 +112,12 @@ def _solver(problem: Problem, settings: Settings, final: bool = False) -> Solver
 
 
 def _with_count(
-    solver: Solver, problem: Problem, path: list[Solution], count: int
+    solver: Solver, problem: Problem, path: list[Solution], count: int | None
 ) -> list[Solution]:
     """Bisect in log λ where the path steps over the number of groups."""
     for _ in range(WEIGHTED_LAMS // 2):
         counts = np.array([solution.n_groups for solution in path])
-        if count in counts or counts[0] < count or counts[-1] > count:
+        if not count or count in counts or counts[0] < count or counts[-1] > count:
             break
         after = int(np.argmax(counts < count))
         lam = math.sqrt(path[after - 1].lam * path[after].lam)

@@ -11,6 +11,7 @@ from fusiontorch import graphs
 from fusiontorch._kernels.reference import norm
 from fusiontorch._solve.problem import Problem
 from fusiontorch._support.checks import as_tensor
+from fusiontorch._support.order import median_along
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Chord
 from fusiontorch.splitting import State
@@ -81,7 +82,7 @@ class Grid:
     def _top(self) -> float:
         """Where the edges can hold even the farthest row at the centre."""
         problem = self.problem
-        far = norm(self.rows - self.rows.median(0).values).max().clamp_min(self.scale.theta)
+        far = norm(self.rows - median_along(self.rows)).max().clamp_min(self.scale.theta)
         needed = 2 * self.force / self.degree
         if not isinstance(problem.graph, graphs.Complete):  # fewer edges cross a cut
             needed *= problem.n_units / math.sqrt(2 * problem.graph.n_edges)
@@ -95,6 +96,7 @@ class Grid:
     def _pulling(self, force: float, distances: Tensor) -> float:
         """The smallest λ whose mean pull over `distances` is `force`, to within a few percent."""
         low, high = math.log(1e-30), math.log(1e30)
+        distances = distances.to(self.problem.fusion.lam.device)  # where no step has to wait
         if self._pull(math.exp(high), distances) < force:
             if not distances.any():
                 raise ValueError(f"No λ makes {self.problem.fusion} fuse rows. Pass lams.")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._solve.solution import Solution
+from fusiontorch._support.devices import uploaded
 from fusiontorch._support.memory import release_free_pages
 from fusiontorch.splitting._groups import first_members
 
@@ -33,8 +34,7 @@ class Packed(NamedTuple):
             return replace(self.groups, theta=theta[rows], labels=labels[rows])
         every = labels.numpy().astype(np.int64).take(self.atoms)
         every[self.strays[0]] = self.strays[1]
-        labels = torch.from_numpy(every if rows is None else every.take(rows.numpy()))
-        labels = labels.to(theta.device)
+        labels = uploaded(every if rows is None else every.take(rows.numpy()), theta)
         return replace(self.groups, theta=theta.index_select(0, labels), labels=labels)
 
 
@@ -71,7 +71,7 @@ def pack(solutions: Iterable[Solution], from_solver: bool) -> Iterator[Packed]:
 def _taken(theta: Tensor, rows: np.ndarray) -> Tensor:
     if theta.is_cpu and not theta.requires_grad:
         return torch.from_numpy(theta.numpy().take(rows, axis=0))
-    return theta.index_select(0, torch.from_numpy(rows).to(theta.device))
+    return theta.index_select(0, uploaded(rows, theta))
 
 
 def _is_grouped(solution: Solution) -> bool:

@@ -195,6 +195,8 @@ class Problem(nn.Module):
         graph, fusion = self.graph, self.fusion
         if isinstance(fusion, Tangent) or not graph.n_edges:
             return graph.weights.to(rows) @ fusion(graph(rows))
+        if not rows.is_cpu and not torch.is_grad_enabled():
+            fusion = fusion._fixed_on(rows.device)
         if isinstance(graph, graphs.Complete) and not torch.is_grad_enabled():
             return graph.weight.to(rows) * _all_pairs_cost(fusion, rows)
         costs = [graph.weights[at].to(rows) @ fusion(gaps) for at, gaps in graph._differences(rows)]

@@ -20,7 +20,7 @@ from fusiontorch._solve.solution import Check, Solution
 from fusiontorch._support.checks import as_count, as_tensor
 from fusiontorch._support.interrupts import interruptible
 from fusiontorch._support.operator import POSITIVE, replaced
-from fusiontorch.penalties import L1
+from fusiontorch.penalties import L1, MCP, SCAD
 from fusiontorch.splitting import Scheme, State, unfused
 from fusiontorch.splitting._choice import fastest, require_valid
 from fusiontorch.splitting._groups import conclude, count_components
@@ -132,7 +132,7 @@ class Solver:
                 if settled is None:
                     begin = state if warm_start else first
                     solution, state = self._run(scheme, _at(problem, lam), begin)
-                    settled = solution if self._stays(problem, solution) else None
+                    settled = solution if self._stays(problem, solution, warm_start) else None
                 else:
                     check = Check(lam, 0, settled.history[-1].residual)
                     solution = replace(settled, lam=lam, n_iter=0, history=(check,))
@@ -190,10 +190,12 @@ class Solver:
         require_valid(self.scheme, problem)
         return self.scheme
 
-    def _stays(self, problem: Problem, solution: Solution) -> bool:
-        """One group under an L1 penalty solves every larger λ. Callbacks expect their calls."""
+    def _stays(self, problem: Problem, solution: Solution, warm: bool) -> bool:
+        """One group stays a solution as λ grows, if the slope at zero is λ. A concave penalty may
+        have others, which a cold start could find. Callbacks expect their calls.
+        """
         whole = solution.n_groups == 1 and solution.converged
-        return whole and type(problem.fusion) is L1 and not self.callbacks
+        return whole and type(problem.fusion) in (L1, *(MCP, SCAD) * warm) and not self.callbacks
 
     def _progress_bar(self, total: int) -> tqdm:
         return tqdm(

@@ -66,10 +66,12 @@ class Penalty(Operator):
 
     def profile(self, t: Tensor) -> Tensor:
         """The penalty at each radius t ≥ 0. It must not decrease."""
-        pieces = self.pieces()
-        if pieces is None:
-            raise NotImplementedError(f"{type(self).__name__} must define profile(t) or pieces().")
-        constant, linear, quadratic = reference.piece_at(self._tabulate(pieces).to(t), t)
+        if (table := vars(self).get("_fixed_table")) is None:
+            if (pieces := self.pieces()) is None:
+                name = type(self).__name__
+                raise NotImplementedError(f"{name} must define profile(t) or pieces().")
+            table = self._tabulate(pieces)
+        constant, linear, quadratic = reference.piece_at(table.to(t), t)
         return torch.where(t == 0, 0.0, constant + t * (linear + t * quadratic))
 
     def slope(self, t: Tensor) -> Tensor:
@@ -118,7 +120,9 @@ class Penalty(Operator):
     def _fixed_on(self, device: torch.device) -> Self:
         """Such a copy with its table on `device`, so that iterations copy nothing there."""
         twin, table = replaced(self), self._table()
-        vars(twin)["_fixed_table"] = None if table is None else table.to(device)
+        vars(twin)["_fixed_table"] = (
+            None if table is None else table.to(device, non_blocking=device.type != "cpu")
+        )
         return twin
 
     def _radius(self, x: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ class ADMM(Scheme):
     def start(self, problem: Problem, state: State) -> State:
         old = state.memory if isinstance(state.memory, _Memory) else None
         if old is None:
-            require_edge_arrays(problem, 1)
+            require_edge_arrays(problem, self._edge_arrays(problem))
         plan = Plan(problem, state.scale, self.rho, None if old is None else old.plan)
         if old is None:
             variables = Variables(problem, list(plan.splits))
@@ -93,7 +93,9 @@ class ADMM(Scheme):
         # Processes that share the edges must all decide alike.
         size = len(flat) + problem.d * problem.q * (graph._busiest - graph.n_edges)
         count = affordable(min(max_iter, self.check_every), 2 * size)
-        origin = flat.clone() if self.rho is None and Anderson.affordable(size) else None
+        # For the first digits, it would cost a GPU more launches than the iterations that it saves.
+        accelerated = self.rho is None and Anderson.affordable(size) and (flat.is_cpu or tol < 1e-3)
+        origin = flat.clone() if accelerated else None
         state = self._iterate(state, count)
         primal, dual, residual = _residuals(memory)
         memory.checks += 1
@@ -107,6 +109,12 @@ class ADMM(Scheme):
 
     def extra_repr(self) -> str:
         return "" if self.rho is None else f"rho={self.rho:g}"
+
+    @staticmethod
+    def _edge_arrays(problem: Problem) -> int:
+        """The most (d·q, m) arrays that it holds at once: the duals, and any history of them."""
+        accelerated = Anderson.affordable(problem.d * problem.q * problem.graph.n_edges)
+        return 1 + accelerated * (Anderson.COPIES + 2)
 
     def _remembered(self, memory: _Memory) -> dict[str, Any]:
         """What `start` takes over from a memory, as plain tensors and numbers."""

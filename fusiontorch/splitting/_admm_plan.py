@@ -34,6 +34,7 @@ class Variables:
         # `scatter` is the weighted sum of `edge_dual` at each row.
         self.edge_dual, self.scatter, self.theta, self.beta, self.shift, *duals = views
         self.duals = dict(zip(splits, duals, strict=True))
+        self.coefficients = self.flat[sum(sizes[:2]) : sum(sizes[:4])].view(-1, q)  # Θ, then B
 
     def rescale(self, old: dict[str, float], new: dict[str, float]) -> None:
         """Keep the unscaled duals as they are, under new step sizes."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fusiontorch._kernels import admm
 from fusiontorch._kernels.dispatch import thread_pool, to_array
+from fusiontorch.losses._base import Clip
 from fusiontorch.splitting._admm_plan import Plan, Variables
 from fusiontorch.splitting._base import largest
 
@@ -41,6 +42,11 @@ Steps = Callable[[int], Outcome]
 
 def steps_for(plan: Plan, variables: Variables) -> Steps:
     """A function that runs a given number of iterations, in place."""
+    if plan.sweep.on_device is not None:
+        from fusiontorch.splitting._admm_launches import Launches
+
+        if Launches.suit(plan):
+            return Launches(plan, variables)
     clip, sweep = plan.problem.loss._clip(), plan.sweep.cpu_arguments()
     plain = plan.problem.units is None and not {"sparsity", "shift"} & set(plan.splits)
     if clip is None or sweep is None or not plain:
@@ -83,16 +89,19 @@ def torch_steps(plan: Plan, variables: Variables, count: int) -> Outcome:
         if "shift" in forces:
             on_rest = torch.maximum(on_rest, largest(force + forces["shift"]))
         if "sparsity" in changes:
-            # Collinear columns can hide a change from η, so each column counts on its own too.
-            change = changes["sparsity"]
-            alone = change * plan.design.lengths / problem.n**0.5
-            changes["sparsity"] = torch.cat([alone, problem.common @ change])
+            changes["sparsity"] = on_predictor(plan, changes["sparsity"])
         values = [largest(on_theta), on_rest, largest(force), force.abs().mean(), edge_change]
         first = problem.graph._max(torch.stack([*values, *map(largest, changes.values())])).tolist()
         return Readings(*first[:5], **dict(zip(changes, first[5:], strict=True)))
 
     beta = split["sparsity"] if "sparsity" in split else v.beta.clone()
     return Outcome(beta, split.get("shift"), readings)
+
+
+def on_predictor(plan: Plan, change: Tensor) -> Tensor:
+    """A change in B, in the units of η. Collinear columns can hide it, so each counts alone too."""
+    alone = change * plan.design.lengths / plan.problem.n**0.5
+    return torch.cat([alone, plan.problem.common @ change])
 
 
 def _net(plan: Plan, on_eta: Tensor, others: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
@@ -120,6 +129,12 @@ def _linear_step(plan: Plan, v: Variables, drives: dict[str, Tensor]) -> None:
         v.shift.sub_(shift - plan.curvature / stiffness * moved)
 
 
+def leftover_of(clip: Clip, step: float) -> tuple[float, float, float]:
+    """What the loss's prox leaves of η − y is that times a gain, between a low and a high."""
+    gain = 1.0 if clip.stiffness == math.inf else 1 - 1 / (1 + clip.stiffness * step)
+    return gain, -step * clip.high, -step * clip.low
+
+
 def _compiled_steps(plan: Plan, v: Variables, sweep: tuple) -> Steps:
     problem, design, clip = plan.problem, plan.design, plan.problem.loss._clip()
     assert clip is not None
@@ -132,15 +147,13 @@ def _compiled_steps(plan: Plan, v: Variables, sweep: tuple) -> Steps:
         plan.solve.response.T,
         plan.solve.schur_inverse,
     )
-    step = 1 / plan.rhos.get("loss", 1.0)
-    gain = 1.0 if clip.stiffness == math.inf else 1 - 1 / (1 + clip.stiffness * step)
     loss_dual = v.duals.get("loss", v.shift)  # empty if the loss is not split
     arguments = (
         *(view.numpy() for view in (v.theta, v.beta, v.edge_dual, v.scatter, loss_dual)),
         admm.Regression(*(to_array(table.double()) for table in tables)),
         plan.solve.rows.compiled,
         np.ravel(to_array(design.lengths)),
-        (gain, -step * clip.high, -step * clip.low, clip.radial),
+        (*leftover_of(clip, 1 / plan.rhos.get("loss", 1.0)), clip.radial),
         plan.rhos["fusion"],
         *sweep,
     )

@@ -17,6 +17,8 @@ class Anderson:
     take many thousands of iterations. An extrapolation that lengthens the step is undone.
     """
 
+    COPIES = 2 * _DEPTH + 6  # of the vector, at most
+
     def __init__(self) -> None:
         self.count = 0
         self.last: tuple[Tensor, Tensor] | None = None  # T(x) and the weighted step there

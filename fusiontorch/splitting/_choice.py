@@ -2,6 +2,7 @@
 
 import math
 
+from fusiontorch import losses
 from fusiontorch._solve.problem import Problem
 from fusiontorch._support.errors import UnsupportedProblemError
 from fusiontorch.penalties._shape import shape_of
@@ -28,13 +29,16 @@ def fastest(problem: Problem, splits: bool = True) -> Scheme:
     clipped, smooth = problem.loss._clip() is not None, problem.loss._is_smooth(problem.y)
     # The compiled loops evaluate some losses themselves. Other smooth ones reach them through IRLS.
     line, edges = (IRLS(inner) if smooth and not clipped else inner for inner in (Sorted(), ADMM()))
+    if not problem.y.is_cpu and type(problem.loss).__module__.startswith(losses.__name__):
+        edges = ADMM()  # a GPU's kernels know those too, where IRLS would factorise every round
     candidates: list[Scheme] = [line]
     if problem.n_units >= _MANY_UNITS and shapes[0].reach == math.inf:
         candidates.append(
             ProximalGradient(Sorted()) if smooth else IRLS(ProximalGradient(Sorted()))
         )
     # Kinks that `WorkingSet` knows only through a prox are quicker in ADMM.
-    if (clipped or smooth) and not any(shape.cornered for shape in shapes):
+    # On a GPU each contraction needs a new factorisation, and the host's check.
+    if problem.y.is_cpu and (clipped or smooth) and not any(shape.cornered for shape in shapes):
         candidates.append(WorkingSet() if splits else Agglomeration())
     if not all(shape.convex for shape in shapes):
         candidates.append(LLA(edges))

@@ -5,6 +5,7 @@ import torch
 from fusiontorch import penalties
 from fusiontorch._solve.problem import Problem
 from fusiontorch._support.operator import replaced
+from fusiontorch._support.order import median_along
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Chord
 from fusiontorch.splitting._base import Scheme, State, worst
@@ -82,7 +83,7 @@ class BreakEven:
         nudges = (moves[:, None, None] * direction).expand(-1, len(y), -1).flatten(0, 1)
         best, y = best.repeat(len(moves), 1), y.repeat(len(moves), 1)
         up, level, down = (problem.loss(best + sign * nudges, y) for sign in (1, 0, -1))
-        self.costs = weight * ((up + down) / 2 - level).view(len(moves), -1).median(1).values
+        self.costs = weight * median_along(((up + down) / 2 - level).view(len(moves), -1), 1)
         self.radii = moves / per_unit
 
     @torch.no_grad()

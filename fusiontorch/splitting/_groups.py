@@ -6,6 +6,7 @@ from torch import Tensor
 
 from fusiontorch._kernels import fused_labels
 from fusiontorch._solve.problem import Problem
+from fusiontorch._support.devices import uploaded
 from fusiontorch.splitting._base import Scheme, State
 
 _NEGLIGIBLE = 1e-10  # of the heaviest edge
@@ -77,7 +78,7 @@ def _parts(problem: Problem, rows: Tensor) -> tuple[Tensor, ...]:
 
 def _labels(problem: Problem, rows: Tensor, resolution: float) -> Tensor:
     labels = problem.graph._fused(rows.numpy(force=True), resolution)
-    return torch.from_numpy(labels).to(rows.device)
+    return uploaded(labels, rows)
 
 
 def _group_means(rows: Tensor, labels: Tensor) -> Tensor:

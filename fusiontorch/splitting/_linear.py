@@ -7,9 +7,10 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fusiontorch._solve.problem import Problem
-from fusiontorch.splitting._row_solvers import balanced_inverse, row_solver
+from fusiontorch.splitting._row_solvers import BlockWoodbury, Woodbury, balanced_inverse, row_solver
 
 
 class Design:
@@ -64,6 +65,27 @@ class LinearStep:
         sizes = 1.0 if self.wide else design.lengths[:, 0].square()
         schur.diagonal().add_(1e-13 * gram.diagonal() + kappa * sizes)
         self.schur_inverse = balanced_inverse(schur)
+
+    @cached_property
+    def low_rank(self) -> tuple[Tensor, Tensor] | None:
+        """Matrices (rank, ·) and (·, rank) whose product does all that the row solver's blocks or
+        sweeps leave undone. It takes g, the drive on η and any on B, end to end; and gives Θ and B.
+
+        It is not for p > n.
+        """
+        rows, design, (size, p) = self.rows, self.design, self.response.shape
+        gathers, spreads, d = [], [], design.z.shape[1]
+        if p:
+            identity = torch.eye(p, dtype=design.x.dtype, device=design.x.device)
+            pulls = [-self.response.T, design.x.T, *[identity] * bool(self.kappa)]
+            gathers.append(self.schur_inverse @ torch.cat(pulls, 1))
+            on_theta = -self.response - design.overlap.repeat(size // d, 1)
+            spreads.append(torch.cat([on_theta, identity]))
+        if isinstance(rows, Woodbury | BlockWoodbury):
+            stacked, rest = rows.inverses.flatten(0, 1), gathers[0].shape[1] - size if p else 0
+            gathers.append(pad(rows.total * rows.capacitance @ stacked.T, (0, rest)))
+            spreads.append(pad(stacked, (0, 0, 0, p)))
+        return (torch.cat(gathers), torch.cat(spreads, 1)) if gathers else None
 
     def __call__(self, g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         """Θ (n, d, q) and B (p, q), for the linear term's gradients in Θ and along `design.x`."""

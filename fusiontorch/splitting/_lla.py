@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 
 from fusiontorch import penalties
+from fusiontorch._kernels.reference import BLOCK_EDGES
 from fusiontorch._solve.problem import Problem
-from fusiontorch._support.memory import require_room
 from fusiontorch._support.operator import replaced
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
+from fusiontorch.splitting._admm import ADMM
 from fusiontorch.splitting._base import State, largest, movement, worst
+from fusiontorch.splitting._edge_tangent import EdgeTangent
+from fusiontorch.splitting._edges import edge_pass, needs_no_slopes, require_edge_arrays
 from fusiontorch.splitting._nested import Nested, NestedMemory, penalty_terms
 
 
@@ -56,10 +59,10 @@ class LLA(Nested):
 
     def _notes(self, problem: Problem, state: State) -> dict[str, Tangent]:
         bent, width = _bent_terms(problem), problem.d * problem.q
-        if "fusion" in bent and state.memory is None:
-            # The old and the new slopes, their difference, and the inner scheme's duals.
-            arrays = 3 * (1 if problem.fusion.grouping == "group" else width) + width
-            require_room(problem.graph.n_edges, arrays * problem.y.element_size(), problem.y.device)
+        if "fusion" in bent and state.memory is None and not needs_no_slopes(problem):
+            # The slopes of two rounds, beside the inner scheme's duals.
+            slopes = 2 / width if problem.fusion.grouping == "group" else 2
+            require_edge_arrays(problem, slopes + ADMM._edge_arrays(problem))
         return {name: _tangent(problem, name, state) for name in bent}
 
 
@@ -69,30 +72,28 @@ def _bent_terms(problem: Problem) -> list[str]:
 
 def _force_change(problem: Problem, name: str, old: dict[str, Tangent], state: State) -> float:
     """A bound on how much the new slopes change the force on any unknown, without units."""
-    change, scale = state.memory.notes[name].slopes - old[name].slopes, state.scale
+    before, now, scale = old[name], state.memory.notes[name], state.scale
+    if name == "fusion":
+        size = _edge_change(problem, before, now) * problem.graph.degree().max()
+        return size.item() * scale.theta / scale.eta / (0.1 * scale.force)
+    change = now.slopes - before.slopes
     if name == "sparsity":
         change = change / problem.common.norm(dim=0).clamp_min(1e-30)[:, None]
-    size = largest(change)
-    if name == "fusion":
-        size = size * problem.graph.degree().max() * scale.theta / scale.eta
-    return size.item() / (0.1 * scale.force)
+    return largest(change).item() / (0.1 * scale.force)
+
+
+def _edge_change(problem: Problem, before: Tangent, now: EdgeTangent) -> Tensor:
+    """The largest in any edge's slope."""
+    if needs_no_slopes(problem) and (sweep := edge_pass(replaced(problem, fusion=before), 1.0)):
+        return sweep.cap_change(now.anchor)
+    blocks = zip(*(tangent.slopes.split(BLOCK_EDGES) for tangent in (before, now)), strict=True)
+    return torch.stack([largest(new - old) for old, new in blocks]).max()
 
 
 def _tangent(problem: Problem, name: str, state: State) -> Tangent:
     penalty: penalties.Penalty = getattr(problem, name)
     if name == "fusion":
-        slopes = _edge_slopes(problem, state.theta)
-    else:
-        value = state.beta if name == "sparsity" else state.shift
-        slopes = penalty.slope(penalty._radius(value))  # type: ignore[arg-type]
+        return EdgeTangent(penalty, problem.graph, state.theta)
+    value = state.beta if name == "sparsity" else state.shift
+    slopes = penalty.slope(penalty._radius(value))  # type: ignore[arg-type]
     return Tangent(slopes.clamp_min_(0), penalty.grouping)
-
-
-def _edge_slopes(problem: Problem, theta: Tensor) -> Tensor:
-    """The fusion penalty's slope on each edge: (m, 1), or (m, d·q) component-wise."""
-    fusion, graph, width = problem.fusion, problem.graph, problem.d * problem.q
-    columns = 1 if fusion.grouping == "group" else width
-    slopes = torch.empty(columns, graph.n_edges, dtype=theta.dtype, device=theta.device).T
-    for block, gaps in graph._differences(theta):
-        slopes[block] = fusion.slope(fusion._radius(gaps))
-    return slopes

@@ -11,6 +11,7 @@ from fusiontorch.splitting._base import Progress, Scheme, State
 _MAX_INNER = 500
 _PATIENCE = 50_000  # inner iterations in which the residual must halve
 _FIRST_INNER_TOL = 1e-2
+_LOOSE = 1e-3  # such a tolerance is reached in a few rounds, whose errors cannot pile up
 _TIGHTENING = 0.2  # of the last outer residual; solving a stand-in any better is wasted
 
 
@@ -24,6 +25,7 @@ class NestedMemory:
     rounds: int = 0
     milestone: float = math.inf  # the residual to beat
     fruitless: int = 0  # inner iterations since it was last beaten
+    enough: float = 0.0  # no inner solve need be better
 
 
 class Nested(Scheme):
@@ -41,6 +43,7 @@ class Nested(Scheme):
         return after.memory.residual
 
     def run(self, problem: Problem, state: State, max_iter: int, tol: float) -> Progress:
+        state.memory.enough = tol / 2 if tol >= _LOOSE else 0.0
         state = self(problem, state)
         memory: NestedMemory = state.memory
         if memory.residual < memory.milestone:
@@ -56,7 +59,7 @@ class Nested(Scheme):
         memory.rounds += 1
         # Errors that add up to a finite total let the outer iteration converge.
         schedule = max(_FIRST_INNER_TOL / memory.rounds**2, min(0.01 * memory.residual, 1e-4))
-        tol = min(schedule, _TIGHTENING * memory.residual)
+        tol = max(min(schedule, _TIGHTENING * memory.residual), memory.enough)
         state, done = self.inner.start(stand_in, state.replace(memory=memory.inner)), 0
         while True:
             state, count, residual, _ = self.inner.run(stand_in, state, _MAX_INNER - done, tol)

@@ -17,11 +17,14 @@ from fusiontorch import graphs
 from fusiontorch._kernels.admm import RowFactor
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._solve.problem import Problem
+from fusiontorch._support.memory import available_bytes
+from fusiontorch._support.order import median_along
 from fusiontorch.graphs._shard import Shard
 
 _DENSE_ALWAYS = 200  # unknowns below which a dense inverse beats any sparse factorisation
 _DENSE_ON_DEVICE = 4096
-_JACOBI_SWEEPS = 12
+DENSE_BYTES = 56  # for each entry, while a new inverse is made beside the old
+JACOBI_SWEEPS = 12
 _DENSE_SHARE = 0.1  # of all pairs, above which a sparse factor would fill in anyway
 
 
@@ -38,14 +41,22 @@ def row_solver(problem: Problem, z: Tensor, a: Tensor, rho: float, ridge: float)
     n, d, _ = blocks.shape
     diagonal = blocks.diagonal(dim1=1, dim2=2)
     diagonal += rho * graph.degree().double()[:, None]
-    diagonal += ridge * (diagonal + 1e-3 * diagonal.median(0).values) + 1e-150
+    diagonal += ridge * (diagonal + 1e-3 * median_along(diagonal)) + 1e-150
     links = rho * graph.weights.double()
     on_device = z.device.type != "cpu"  # a sparse factor would live on the host
-    if graph._is_shared or (on_device and n * d > _DENSE_ON_DEVICE):
+    nearly_complete = graph.n_edges >= _DENSE_SHARE * n * n / 2
+    if graph._is_shared or (on_device and not inverts_densely(n * d, nearly_complete, z.device)):
         return Jacobi(blocks, graph, links)
-    if on_device or n * d <= _DENSE_ALWAYS or graph.n_edges >= _DENSE_SHARE * n * n / 2:
+    if on_device or n * d <= _DENSE_ALWAYS or nearly_complete:
         return DenseInverse(blocks, graph.edges, links)
     return SparseFactor(blocks, graph.edges, links)
+
+
+def inverts_densely(size: int, nearly_complete: bool, device: torch.device) -> bool:
+    """Whether a GPU should invert a system of that size. Jacobi sweeps crawl on a dense graph."""
+    if size <= _DENSE_ON_DEVICE or not nearly_complete:
+        return size <= _DENSE_ON_DEVICE
+    return DENSE_BYTES * size**2 < available_bytes(device) / 2
 
 
 class Woodbury:
@@ -61,6 +72,12 @@ class Woodbury:
     def __call__(self, g: Tensor) -> Tensor:
         common = self.capacitance @ self._through_blocks(g).sum(0)
         return self._through_blocks(g + common) / self.total
+
+    @cached_property
+    def inverses(self) -> Tensor:
+        """Of the blocks, (n, d, d)."""
+        identity = torch.eye(self.z.shape[1], dtype=self.z.dtype, device=self.z.device)
+        return torch.baddbmm(identity, self.bz, self.z.mT, alpha=-1) / self.total
 
     @property
     def compiled(self) -> RowFactor:
@@ -93,12 +110,11 @@ class DenseInverse:
 
     def __init__(self, blocks: Tensor, edges: Tensor, links: Tensor) -> None:
         n, d, _ = blocks.shape
-        matrix = blocks.new_zeros(n, n, d, d)
-        heads, tails = edges.T
-        off_diagonal = -links[:, None, None] * torch.eye(d, dtype=links.dtype, device=links.device)
-        matrix[heads, tails] = matrix[tails, heads] = off_diagonal
-        matrix.diagonal().copy_(blocks.permute(1, 2, 0))
-        self.inverse = balanced_inverse(matrix.transpose(1, 2).reshape(n * d, n * d))
+        matrix, (heads, tails) = blocks.new_zeros(n, d, n, d), edges.unbind(1)
+        between = matrix.diagonal(dim1=1, dim2=3)
+        between[heads, tails] = between[tails, heads] = -links[:, None]
+        matrix.diagonal(dim1=0, dim2=2).copy_(blocks.permute(1, 2, 0))
+        self.inverse = balanced_inverse(matrix.view(n * d, n * d))
 
     def __call__(self, g: Tensor) -> Tensor:
         return (self.inverse @ g.flatten(0, 1)).reshape(g.shape)
@@ -154,9 +170,16 @@ class Jacobi:
 
     def __call__(self, g: Tensor) -> Tensor:
         x = self.inverses @ g
-        for _ in range(_JACOBI_SWEEPS):
+        for _ in range(JACOBI_SWEEPS):
             x = self.inverses @ (torch.addcmul(g, self.degree, x) + self._gathered(x))
         return x
+
+    @cached_property
+    def neighbours(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Where each row's list begins, (n + 1,); and the lists' rows and links."""
+        targets, order = self.targets.sort(stable=True)
+        starts = torch.searchsorted(targets, torch.arange(self.graph.n + 1, device=order.device))
+        return starts, self.sources[order], self.links[order]
 
     def _gathered(self, x: Tensor) -> Tensor:
         """The weighted sum over each row's neighbours."""
@@ -174,6 +197,6 @@ RowSolver = Woodbury | BlockWoodbury | DenseInverse | SparseFactor | Jacobi
 def balanced_inverse(matrix: Tensor, ridge: float = 0.0) -> Tensor:
     """The inverse of a positive definite matrix, with `ridge` relative to its diagonal."""
     units = matrix.diagonal().clamp_min(1e-300).rsqrt()
-    balanced = matrix * units * units[:, None]
+    balanced = matrix * (units := units.outer(units))
     balanced.diagonal().fill_(1 + ridge)
-    return torch.cholesky_inverse(torch.linalg.cholesky_ex(balanced).L) * units * units[:, None]
+    return torch.cholesky_inverse(torch.linalg.cholesky_ex(balanced).L).mul_(units)

@@ -8,6 +8,7 @@ from torch import Tensor
 from fusiontorch._kernels.reference import norm
 from fusiontorch._solve.problem import Problem, shaped
 from fusiontorch._support.checks import as_tensor
+from fusiontorch._support.order import kth_smallest, median_along
 from fusiontorch.splitting._base import Scale, State
 
 _HUBER_CUTOFF = 2.0  # in median residuals: 1.345 standard deviations of normal noise
@@ -75,7 +76,7 @@ def _screened(problem: Problem, target: Tensor) -> list[int]:
     effect in the residuals, where it would blur the groups.
     """
     n, p = problem.n, problem.p
-    centred = (target - target.median(0).values).double()
+    centred = (target - median_along(target)).double()
     size = norm(centred).clamp_min(1e-300)
     root = problem.sample_weight.double().sqrt()[:, None]
     basis = torch.linalg.qr(root * problem.varying).Q
@@ -106,7 +107,7 @@ def _robust_fit(design: Tensor, target: Tensor, sample_weight: Tensor) -> Tensor
     dtype, design, target = design.dtype, design.double(), target.double()
     units = design.abs().amax(0).clamp_min(torch.finfo(dtype).tiny)
     basis, triangle = torch.linalg.qr(design / units)
-    counted = sample_weight > 0
+    (counted,) = (sample_weight > 0).nonzero(as_tuple=True)
     weight, fitted = sample_weight.double()[:, None], torch.zeros_like(target)
     for _ in range(_MAX_REWEIGHTINGS):
         weighted = (weight * basis).T
@@ -114,7 +115,7 @@ def _robust_fit(design: Tensor, target: Tensor, sample_weight: Tensor) -> Tensor
         previous, fitted = fitted, basis @ coef
         size = norm(target - fitted)
         cutoff = _HUBER_CUTOFF * size[counted].median()
-        if cutoff == 0 or (fitted - previous).abs().max() <= 1e-3 * cutoff:
+        if (cutoff == 0) | ((fitted - previous).abs().max() <= 1e-3 * cutoff):
             break
         weight = sample_weight[:, None] * cutoff / torch.maximum(size, cutoff)
     return (torch.linalg.solve_triangular(triangle, coef, upper=True) / units[:, None]).to(dtype)
@@ -130,5 +131,5 @@ def _typical(sizes: Tensor, negligible_beside: Tensor | None = None) -> float:
     sizes = sizes[sizes > floor]
     if not len(sizes):
         return level or 1.0
-    ninth_decile = sizes.kthvalue(max(1, round(0.9 * len(sizes)))).values
+    ninth_decile = kth_smallest(sizes, max(1, round(0.9 * len(sizes))))
     return max(sizes.median().item(), 0.01 * ninth_decile.item())

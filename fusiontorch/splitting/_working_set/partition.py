@@ -55,17 +55,19 @@ class Partition:
         self.node_of, self.sizes = np.arange(len(self.theta)), np.ones(len(self.theta))
         self.fine: Network | None = None
         self.take_graph(problem)
-        if self.link is None:
-            heads, tails = self.network.heads, self.network.tails
-            tied = np.ones(len(heads), bool)
-            for column in self.theta.T:
-                tied &= column.take(heads) == column.take(tails)
-            self.merge(self.network.components(len(self.theta), tied))
-        else:
-            parts = enumerate(np.split(self.theta, self.parts))
-            self.merge(
-                renumbered(np.r_[*(fused_labels(v, None, 0.0) + k * len(v) for k, v in parts)])
-            )
+        self.merge(self.ties())
+
+    def ties(self) -> np.ndarray:
+        """Labels for the nodes that are equal, and joined."""
+        if self.link is not None:
+            parts = np.split(self.theta, 1 + np.flatnonzero(np.diff(self.part_of)))
+            labels = (fused_labels(v, None, 0.0) + k * len(self.theta) for k, v in enumerate(parts))
+            return renumbered(np.r_[*labels])
+        heads, tails = self.network.heads, self.network.tails
+        tied = np.ones(len(heads), bool)
+        for column in self.theta.T:
+            tied &= column.take(heads) == column.take(tails)
+        return self.network.components(len(self.theta), tied)
 
     def by_atom(self, of_units: np.ndarray) -> np.ndarray:
         """A copy of values (units, d, q) as (atoms, width)."""

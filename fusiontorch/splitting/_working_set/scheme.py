@@ -11,18 +11,21 @@ from torch import Tensor
 from fusiontorch import graphs
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._solve.problem import Problem
+from fusiontorch._support.devices import uploaded
 from fusiontorch._support.operator import replaced, shares
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._admm import ADMM
 from fusiontorch.splitting._base import Progress, Scheme, State, worst
 from fusiontorch.splitting._continuation import Continuation
-from fusiontorch.splitting._groups import first_members
+from fusiontorch.splitting._groups import first_members, fuse
 from fusiontorch.splitting._irls import IRLS
+from fusiontorch.splitting._lla import LLA
 from fusiontorch.splitting._nested import penalty_terms, require_scheme
+from fusiontorch.splitting._row_solvers import inverts_densely
 from fusiontorch.splitting._working_set.ascent import Ascent
 from fusiontorch.splitting._working_set.check import check
-from fusiontorch.splitting._working_set.delegate import Delegate
+from fusiontorch.splitting._working_set.delegate import Delegate, on_host
 from fusiontorch.splitting._working_set.head_start import head_start
 from fusiontorch.splitting._working_set.inner import Advance, InnerSolver
 from fusiontorch.splitting._working_set.newton import Newton
@@ -33,7 +36,8 @@ _FINEST = 1e-13  # of tolerances
 
 @dataclass
 class _Memory:
-    problem: Problem
+    problem: Problem  # on the host
+    source: Problem  # on its own device
     solver: InnerSolver
     theta: Tensor | None = None  # as last handed out
     hold: float = 0.0  # the penalty's slope at zero, at the last check
@@ -52,7 +56,9 @@ class WorkingSet(Scheme):
 
     Units that have fused become one node, so a path gets cheaper as it goes. A solution passes the
     check only if flows within each group balance the forces on its units, which makes it
-    stationary for the whole problem. It takes any problem on the CPU, and computes in float64.
+    stationary for the whole problem. It takes any problem, and on the CPU computes in float64.
+
+    On a GPU, ADMM solves the contracted problems there. The host keeps the groups and checks them.
 
     Args:
         inner: solves each contracted problem, whose `units` are the groups. None takes Newton
@@ -75,34 +81,35 @@ class WorkingSet(Scheme):
         self.inner = require_scheme(inner)
 
     def objection(self, problem: Problem) -> str | None:
-        if problem.y.device.type != "cpu":
-            return "it runs on the CPU only"
         if (other := self._stand_in(problem)) is not None:
             return other.objection(problem)
         if self.inner is None:
             return None
         # The groups will be units, on a listed graph.
-        units = problem._for_rows(torch.arange(problem.n_units))
+        units = problem._for_rows(torch.arange(problem.n_units, device=problem.y.device))
         graph = graphs.from_edges(problem.n_units, [])
         return self.inner.objection(replaced(problem, units=units, graph=graph))
 
     @torch.no_grad()
     def start(self, problem: Problem, state: State) -> State:
         old = state.memory
-        if (other := self._stand_in(problem)) is not None:
+        if (other := self._stand_in(problem) or self._until_few(problem, state)) is not None:
             state = state.replace(memory=old.memory if isinstance(old, _Handed) else None)
             return _handed(other, other.start(problem, state))
-        memory = old if isinstance(old, _Memory) else None
-        kind = Delegate if self.inner else Ascent if Ascent.suits(problem) else Newton
+        memory, inner = old if isinstance(old, _Memory) else None, self._inner_for(problem)
+        kind = Delegate if inner else Ascent if Ascent.suits(problem) else Newton
+        source, problem = problem, on_host(problem, memory and (memory.source, memory.problem))
         if memory is None or type(memory.solver) is not kind:
-            state = head_start(problem, state) if self._splits else state
+            state = head_start(problem, state) if self._splits and source.y.is_cpu else state
             partition = Partition(problem, to_array(state.theta), splits=self._splits)
-            solver = Delegate(partition, self.inner) if self.inner else kind(partition)  # type: ignore[call-arg]
-            memory = _Memory(problem, solver)
+            solver = Delegate(partition, inner) if inner else kind(partition)  # type: ignore[call-arg]
+            memory = _Memory(problem, source, solver)
         else:
             _resume(memory, problem, state)
+        if isinstance(memory.solver, Delegate) and inner:
+            memory.solver.source, memory.solver.scheme = source, inner
         memory.solver.start(problem, state)
-        memory.problem, memory.failures = problem, 0
+        memory.problem, memory.source, memory.failures = problem, source, 0
         return state.replace(memory=memory)
 
     def forward(self, problem: Problem, state: State) -> State:
@@ -113,15 +120,18 @@ class WorkingSet(Scheme):
         if isinstance(state.memory, _Handed):
             other, memory = state.memory
             progress = other.run(problem, state.replace(memory=memory), max_iter, tol)
-            return progress._replace(state=_handed(other, progress.state))
+            state = progress.state
+            if not problem.y.is_cpu and progress.residual <= tol:  # so that the groups show
+                state = state.replace(theta=fuse(problem, state, tol)[0])
+            return progress._replace(state=_handed(other, state))
         memory, solver = state.memory, state.memory.solver
         with np.errstate(all="ignore"):  # a trial step may overflow, and the residual tells
             count, residual, _, stalled = _iterate(
                 memory, min(max_iter, self.check_every), max(tol, _FINEST)
             )
         theta = solver.partition.by_unit(solver.partition.theta).reshape(state.theta.shape)
-        memory.theta, beta = (torch.from_numpy(v).to(problem.y.dtype) for v in (theta, solver.beta))
-        shift = None if solver.shift is None else torch.from_numpy(solver.shift).to(beta.dtype)
+        memory.theta, beta = (uploaded(v, problem.y, problem.y.dtype) for v in (theta, solver.beta))
+        shift = None if solver.shift is None else uploaded(solver.shift, beta, beta.dtype)
         after = State(memory.theta, beta, shift, state.scale, memory, exact=True)
         return Progress(after, max(1, count), residual, stalled or residual <= _FINEST)
 
@@ -143,10 +153,10 @@ class WorkingSet(Scheme):
         solver: InnerSolver = state.memory.solver
         partition = solver.partition
         if partition.parts > 1:
-            labels = problem.graph._fused(partition.by_unit(partition.theta), 0.0)
+            labels = state.memory.problem.graph._fused(partition.by_unit(partition.theta), 0.0)
         else:
             labels = renumbered(partition.nodes_of_units()[:, 0])
-        return torch.from_numpy(labels), solver.objective()
+        return uploaded(labels, problem.y), solver.objective()
 
     def _stand_in(self, problem: Problem) -> Scheme | None:
         """The scheme that runs instead, where the forces cannot be read off the point."""
@@ -156,9 +166,28 @@ class WorkingSet(Scheme):
         if any(shape.cornered for shape in shapes):
             return self.inner or ADMM()
         loss = problem.loss
-        if (self.inner or loss._clip() is None) and not loss._is_smooth(problem.y):
+        if (self._inner_for(problem) or loss._clip() is None) and not loss._is_smooth(problem.y):
             return IRLS(self)
         return None
+
+    def _inner_for(self, problem: Problem) -> Scheme | None:
+        """Newton's steps and the ascent run on the CPU only."""
+        if self.inner or problem.y.is_cpu:
+            return self.inner
+        convex = all(shape_of(getattr(problem, name)).convex for name in penalty_terms(problem))
+        lla = LLA(ADMM())
+        return ADMM() if convex or lla.objection(problem) else lla
+
+    def _until_few(self, problem: Problem, state: State) -> Scheme | None:
+        """The scheme that runs instead on a GPU, while the groups have too many pairs to list.
+
+        All pairs of the units need no list.
+        """
+        if problem.y.is_cpu or not isinstance(problem.graph, graphs.Complete):
+            return None
+        count = len(np.unique(to_array(state.theta.flatten(1)), axis=0))
+        few = inverts_densely(count * problem.d, False, problem.y.device)
+        return None if few else self._inner_for(problem)
 
 
 def _handed(scheme: Scheme, state: State) -> State:
