@@ -6,7 +6,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 -
 # Without cached bytecode, every process would compile torch's sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-all test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/fusiontorch demo
@@ -16,6 +16,13 @@ test: .venv/installed-dev
 
 test-all: .venv/installed-dev
 	$(PYTEST)
+
+# With the oldest version of each library that pyproject.toml allows, which only uv can pick.
+test-lowest: .venv/created
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --allow-existing --seed --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable '.[test]'
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/kernels $(subst $(BIN),.venv/lowest/bin,$(PYTEST)) --sample-grids
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

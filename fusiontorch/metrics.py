@@ -16,6 +16,7 @@ from torchmetrics import functional
 from torchmetrics.functional import clustering
 
 from fusiontorch._support.checks import as_matrix, as_tensor
+from fusiontorch._support.frames import taking_frames
 
 __all__ = [
     "adjusted_rand_index",
@@ -28,6 +29,7 @@ __all__ = [
 ]
 
 
+@taking_frames
 def rand_index(truth: Any, labels: Any) -> float:
     """The share of the pairs of rows on which two partitions agree.
 
@@ -39,6 +41,7 @@ def rand_index(truth: Any, labels: Any) -> float:
     return 1.0 if not joined + split else (apart + together) / (apart + together + joined + split)
 
 
+@taking_frames
 def adjusted_rand_index(truth: Any, labels: Any) -> float:
     """The Rand index, rescaled so that chance scores 0."""
     (apart, joined), (split, together) = _pairs(truth, labels)
@@ -46,12 +49,14 @@ def adjusted_rand_index(truth: Any, labels: Any) -> float:
     return 1.0 if not joined + split else 2 * (together * apart - split * joined) / spread
 
 
+@taking_frames
 def matched_accuracy(truth: Any, labels: Any) -> float:
     """The share of the rows that are right, with groups matched one to one in the best way."""
     counts = _contingency(truth, labels).numpy()
     return float(counts[linear_sum_assignment(counts, maximize=True)].sum() / counts.sum())
 
 
+@taking_frames
 def davies_bouldin_index(points: Any, labels: Any) -> float:
     """The mean over groups of the worst ratio of spread to separation. Lower is better."""
     cloud, codes = as_matrix("points", points).cpu().double(), _codes("labels", labels)

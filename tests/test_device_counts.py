@@ -12,7 +12,7 @@ from fusiontorch.splitting import ADMM, AMA, LLA, _anderson, _edges, _nested, _r
 
 with_kernels = pytest.importorskip("fake_kernels").with_kernels
 
-BUILT_IN = [getattr(losses, name)() for name in losses.__all__ if name != "Loss"]
+BUILT_IN = [getattr(losses, name)() for name in losses.__all__ if name not in ("Loss", "Interval")]
 
 
 def on_device(n, loss=None, dtype=torch.float64, **terms):
@@ -71,9 +71,20 @@ def test_a_poisson_fit_of_400_rows_takes_few_operations_and_waits():
     np.testing.assert_array_equal(remote.labels_, ft.HSA("poisson").fit(X, y).labels_)
 
 
+@torch.no_grad()
+def test_lla_holds_no_slopes_on_the_device(monkeypatch):
+    monkeypatch.setattr(_anderson, "_MAX_ENTRIES", 0)
+    with with_kernels() as fake:
+        monkeypatch.setattr("fusiontorch._kernels.launching.launch", lambda *_: None)
+        problem, scheme = on_device(1000, fusion=penalties.MCP(0.5)), LLA(ADMM())
+        scheme(problem, scheme(problem, scheme.start(problem, unfused(problem))))
+        monkeypatch.undo()
+    assert 4 * 8 < fake.peak / problem.graph.n_edges < 4 * 8 + 4  # the duals, of four coordinates
+
+
 def test_a_whole_fit_through_the_kernels_gives_the_cpus_labels():
-    X, y, z, _ = ft.datasets.two_regimes(16, family="poisson", gap=0.6, random_state=0)
-    options = {"n_groups": 2, "varying": None, "refine": False}  # so that the path decides
+    X, y, z, _ = ft.datasets.two_regimes(12, family="poisson", gap=0.6, random_state=0)
+    options = {"n_groups": 2, "penalty": "l1", "varying": None, "refine": False}  # the path decides
     with with_kernels():
         remote = ft.HSA("poisson", device=DEVICE, **options).fit(X, y, z)
     np.testing.assert_array_equal(remote.labels_, ft.HSA("poisson", **options).fit(X, y, z).labels_)

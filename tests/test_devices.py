@@ -1,7 +1,9 @@
 """Solves keep their tensors on the problem's device: a fake one here, and a real one if present."""
 
 import copy
+import importlib
 from functools import cache
+from pathlib import Path
 from unittest.mock import Mock
 
 import numpy as np
@@ -15,6 +17,8 @@ from test_extension import FORWARDS, PROFILES, loss_from, penalty_from
 import fusiontorch as ft
 from fusiontorch import graphs, losses, penalties
 from fusiontorch._kernels import dispatch, launching, reference
+from fusiontorch._proposals import paths
+from fusiontorch._proposals.routes import routed
 from fusiontorch._support.operator import replaced
 from fusiontorch.splitting import (
     ADMM,
@@ -115,6 +119,20 @@ def test_a_large_sparse_graph_needs_no_factor_on_the_host(monkeypatch):
     )
 
 
+def test_a_larger_card_gives_the_paths_more_rows(monkeypatch):
+    X, y, *_ = ft.datasets.two_planes(6000, family="poisson", random_state=0)
+    seen = []
+    for gigabytes in (1, 16, 80):
+        monkeypatch.setattr(paths, "available_bytes", lambda _, free=gigabytes << 30: free)
+        glm = ft.HSA("poisson", device=DEVICE)._task(X, y, None).settings
+        rows, _, settings, _ = ft.SubgroupRegressor(varying="all", device=DEVICE)._task(X, y, None)
+        seen.append([glm.weighting.max_rows, routed(rows, settings).path_rows])
+    assert seen[0][0] == 400
+    assert (np.diff(seen, axis=0) > 0).all()
+    chosen = ft.HSA("poisson", device=DEVICE, max_rows=100)._task(X, y, None).settings
+    assert chosen.weighting.max_rows == 100
+
+
 def test_graphs_and_paths_stay_on_their_device():
     with FakeDevice():
         y = torch.tensor(DATA.y).to(DEVICE)
@@ -201,6 +219,17 @@ def test_triton_that_cannot_run_gives_way_with_one_warning(cause, card, monkeypa
     with pytest.warns(UserWarning, match=f"{cause}.*FUSIONTORCH_TRITON=0") as caught:
         assert dispatch.backend_for(OnCuda) is dispatch.backend_for(OnCuda) is reference
     assert len(caught) == 1
+
+
+def test_the_gpu_benchmark_runs_and_checks(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    benchmark = importlib.import_module("gpu")
+    with FakeDevice():
+        assert benchmark.compare("meta", [24, 20, 25], warm=False)
+    assert capsys.readouterr().out.count("| yes |") == 6
+    wrong = [("work", 2, lambda device: (1.0, [0, device == "cpu"]))]
+    monkeypatch.setattr(benchmark, "workloads", lambda: wrong)
+    assert not benchmark.compare("meta", [])
 
 
 def test_a_missing_gpu_is_a_clear_error():

@@ -70,6 +70,14 @@ def test_two_ranks_agree_with_one_and_survive_a_death(tmp_path):
     assert len(list((tmp_path / "concave-broken").iterdir())) == 6  # two, each with two parts
 
 
+def test_on_a_macs_gpu_it_solves_on_the_cpu(monkeypatch):
+    module = SolveModule(make("concave"))
+    module.trainer = trainer(None)
+    monkeypatch.setattr(SolveModule, "device", torch.device("mps"))
+    module.on_train_start()
+    assert module._run.state.theta.is_cpu
+
+
 def test_it_equals_the_solver_and_logs(tmp_path):
     module, logger = SolveModule(make("concave")), CSVLogger(tmp_path, version="")
     trainer(tmp_path / "saved", logger=logger, log_every_n_steps=1).fit(module)

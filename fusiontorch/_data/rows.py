@@ -1,5 +1,6 @@
 """The data of a fit, by role."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -131,6 +132,11 @@ class Rows:
         places = (np.flatnonzero(counts == m) for m in np.unique(counts[counts > 0]))
         return [(own, self.missing[own].nonzero()[1].reshape(len(own), -1)) for own in places]
 
+    def of_response(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A dear function of the first response, worked out once for each run of equal values."""
+        values, lengths = self._response_runs
+        return function(values).repeat(lengths)
+
     def limited(self, y: np.ndarray) -> np.ndarray:
         """Responses (..., n, q), cut off at the rows' limits."""
         return y if self.limits is None else y.clip(self.limits[:, :1], self.limits[:, 1:])
@@ -229,6 +235,12 @@ class Rows:
         return replaced(problem, common=placed(self.x), varying=placed(self.z))
 
     @cached_property
+    def _response_runs(self) -> tuple[np.ndarray, np.ndarray]:
+        y = self.y[:, 0]
+        firsts = np.flatnonzero(np.r_[True, y[1:] != y[:-1]])
+        return y[firsts], np.diff(firsts, append=len(y))
+
+    @cached_property
     def _runs(self) -> tuple[np.ndarray | None, np.ndarray]:
         """The order that sorts the rows by unit, if they need one; and where each unit begins."""
         assert self.unit is not None
@@ -237,6 +249,8 @@ class Rows:
 
     @cached_property
     def _relative(self) -> np.ndarray | None:
+        if self.unit is None:
+            return None
         own = self.for_rows(self.unit_weight)
         relative = np.divide(self.weight, own, out=np.ones(self.n), where=own > 0)
         return None if np.abs(relative - 1).max() < 1e-12 else relative

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from sklearn.metrics import r2_score
 
 from fusiontorch import losses, penalties
 from fusiontorch._support import checks
@@ -92,6 +93,12 @@ def as_weights(sample_weight: Any, n: int) -> np.ndarray:
     if weight.shape not in ((), (n,)):
         raise ValueError(f"sample_weight must have shape ({n},), got {tuple(weight.shape)}.")
     return checks.as_sample_weight(weight.expand(n)[:, None]).numpy(force=True).copy()
+
+
+def r_squared(y: Any, predicted: np.ndarray, sample_weight: Any) -> float:
+    """Scikit-learn's own cannot read tensors on a GPU."""
+    weight = as_weights(sample_weight, len(predicted))
+    return float(r2_score(as_response(y), predicted, sample_weight=weight))
 
 
 def _as_module(

@@ -1,6 +1,5 @@
 """What every estimator of groups offers."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,7 +9,9 @@ from fusiontorch._estimators.columns import width_of
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._state.fits import FIT
 from fusiontorch._state.stored import Part, Stored
+from fusiontorch._support.callers import warn
 from fusiontorch._support.checks import require_same_index
+from fusiontorch._support.frames import has_index
 from fusiontorch._support.messages import message
 from fusiontorch._support.warnings import ConvergenceWarning
 
@@ -91,9 +92,9 @@ class GroupEstimator(Stored):
                 "The refinement did not converge, so its estimates are approximate. Look for "
                 f"extreme values, or lower <{argument}>."
             )
-            warnings.warn(message("unconverged", text), ConvergenceWarning, stacklevel=4)
+            warn(message("unconverged", text), ConvergenceWarning)
 
 
 def index_of(table: Any) -> Any:
     """The row labels of a data frame, or None."""
-    return table.index if hasattr(table, "iloc") else None
+    return table.index if has_index(table) else None

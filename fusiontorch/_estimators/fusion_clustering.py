@@ -26,6 +26,7 @@ from fusiontorch._proposals.linkage import linkage
 from fusiontorch._proposals.settings import Settings
 from fusiontorch._state.stored import Part
 from fusiontorch._support import checks
+from fusiontorch._support.frames import taking_frames
 from fusiontorch._support.messages import message
 from fusiontorch._support.operator import POSITIVE, Interval
 from fusiontorch._support.threads import limited_threads
@@ -238,6 +239,7 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         return self.graph is None if refine == "auto" else refine
 
     @available_if(_refines)
+    @taking_frames
     def predict_proba(self, X: Any) -> np.ndarray:
         """Each row's probability of each cluster, (n, clusters)."""
         rows = self._new_rows(X)

@@ -1,6 +1,5 @@
 """What HSA and StructuralHSA share: families, structural variables and their options."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,15 @@ from fusiontorch._estimators.columns import Columns
 from fusiontorch._estimators.layout import Layout
 from fusiontorch._estimators.regressor import GroupRegressor
 from fusiontorch._mixture.families import FAMILIES, Binomial, Family
+from fusiontorch._proposals.paths import affordable_rows
 from fusiontorch._proposals.settings import Settings, Weighting
 from fusiontorch._support import checks
+from fusiontorch._support.callers import warn
 from fusiontorch._support.messages import message
 from fusiontorch._support.operator import NON_NEGATIVE
 from fusiontorch._tuning import MANY_ROWS
+
+PATH_ROWS = 400  # the default `max_rows`
 
 _SCHEMES = {"admm": splitting.ADMM, "ama": splitting.AMA, "dykstra": splitting.Dykstra}
 _FAMILIES = {
@@ -69,12 +72,15 @@ class GLMRegressor(GroupRegressor):
         scheme = self.scheme
         if scheme is not None and not isinstance(scheme, splitting.Scheme):
             scheme = _SCHEMES[arguments.as_choice("scheme", scheme, *_SCHEMES)]()
+        device = arguments.as_device(self.device, X)
+        if (most := checks.as_count("max_rows", self.max_rows, minimum=40)) == PATH_ROWS:
+            most = max(most, affordable_rows(device, rows.z.shape[1], weighted=True))
         weighting = Weighting(
             weights=weights,
             pilot=arguments.as_choice("pilot", self.pilot, "bayes", "fusion"),
             power=NON_NEGATIVE.check("power", self.power),
             scheme=scheme,
-            max_rows=checks.as_count("max_rows", self.max_rows, minimum=40),
+            max_rows=most,
         )
         return Settings(
             family=self._family,
@@ -84,7 +90,7 @@ class GLMRegressor(GroupRegressor):
             weighting=weighting,
             refine=arguments.as_choice("refine", self.refine, True, False),
             max_rows=max(weighting.max_rows, MANY_ROWS),
-            device=arguments.as_device(self.device, X),
+            device=device,
             **others,
         )
 
@@ -128,7 +134,7 @@ def require_glm(rows: Rows, family: type[Family]) -> None:
             "<y> holds proportions, so each row counts as one trial and the errors are too "
             "large. Give the successes as <y>, and their totals as <trials>."
         )
-        warnings.warn(message("proportions", text), stacklevel=5)
+        warn(message("proportions", text))
 
 
 def _require_support(rows: Rows, family: type[Family]) -> None:

@@ -1,11 +1,9 @@
 """Coefficients that change between the regions of a map, or at points in time."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fusiontorch._estimators import arguments, reading
@@ -17,6 +15,7 @@ from fusiontorch._mixture.families import FAMILIES
 from fusiontorch._regions.fit import RegionFit
 from fusiontorch._state.stored import Part, Stored, by_fields
 from fusiontorch._support import checks
+from fusiontorch._support.callers import warn
 from fusiontorch._support.operator import Interval
 from fusiontorch._support.threads import limited_threads
 
@@ -118,7 +117,7 @@ class GraphRegressor(RegressorMixin, Stored):
         with limited_threads():
             fit, notes = RegionFit.of(rows, site, sites, family, together)
         for note in notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         validate_data(self, table, skip_check_array=True)
         self._fit, self._layout, self._places, self._family = fit, layout, places, family.name
         self._notes, self._pieces = list(map(str, notes)), int(sites.pieces.max()) + 1
@@ -178,7 +177,7 @@ class GraphRegressor(RegressorMixin, Stored):
         """R² of `predict`."""
         given = {"offset": offset, "exposure": exposure, "trials": trials, "units": units}
         predicted = self.predict(reading.table_of(X, y), coordinates, **given)
-        return r2_score(y, predicted, sample_weight=sample_weight)
+        return arguments.r_squared(y, predicted, sample_weight)
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Each coefficient in each of its regions, with 1 − `alpha` intervals.

@@ -4,14 +4,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
 
 from fusiontorch import graphs, penalties, splitting
 from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments
 from fusiontorch._estimators.columns import COLUMNS, Columns
-from fusiontorch._estimators.glm_regressor import GLMRegressor, as_table, encode
+from fusiontorch._estimators.glm_regressor import PATH_ROWS, GLMRegressor, as_table, encode
 from fusiontorch._estimators.regressor import Task
 from fusiontorch._estimators.units import intercept_settings
 from fusiontorch._fitting.regression import find_subgroups
@@ -47,7 +46,8 @@ class HSA(GLMRegressor):
             ``varying="all"`` gives way, and only the intercept varies.
         categorical: as in `SubgroupRegressor`.
         refine: False keeps the path's partition as it stands.
-        max_rows: the most rows on one path. More are reduced by stratified sampling.
+        max_rows: the most rows on one path. More are reduced by stratified sampling. At the
+            default, a GPU takes as many more as its memory allows.
         n_jobs: how many blocks of that sampling are fitted at once, as in joblib.
         device: where the paths run. None is the device of X, or the CPU.
         random_state: seeds the search and the sampling.
@@ -83,7 +83,7 @@ class HSA(GLMRegressor):
         select_features: bool | str = "auto",
         categorical: Any = None,
         refine: bool = True,
-        max_rows: int = 400,
+        max_rows: int = PATH_ROWS,
         n_jobs: int | None = None,
         device: str | torch.device | None = None,
         random_state: Any = 0,
@@ -202,7 +202,7 @@ class HSA(GLMRegressor):
         """R² of `predict`."""
         given = {"offset": offset, "exposure": exposure, "trials": trials, "units": units}
         rows = self._structured(X, y, structure, **given)
-        return r2_score(rows.y, self._predicted(rows, units), sample_weight=sample_weight)
+        return arguments.r_squared(rows.y, self._predicted(rows, units), sample_weight)
 
     def _task(
         self, X: Any, y: Any, sample_weight: Any, structure: Any = None, **given: Any

@@ -1,6 +1,5 @@
 """What the regression estimators share: reading the data, predicting, and the summary."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from fusiontorch._fitting.significance import GroupTest, bootstrap_test
 from fusiontorch._mixture.notes import Notes
 from fusiontorch._proposals.settings import Settings
 from fusiontorch._support import checks
+from fusiontorch._support.callers import warn
 from fusiontorch._support.messages import message
 from fusiontorch._support.operator import Interval
 from fusiontorch._support.threads import limited_threads
@@ -79,6 +79,10 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """Predict y for rows of unknown group: each group's fit, weighted by its share at X."""
         return self._predicted(self._new_rows(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of `predict`."""
+        return arguments.r_squared(y, self.predict(X), sample_weight)
 
     def predict_group(self, X: Any, y: Any = None) -> np.ndarray:
         """Each row's likeliest group, given X and, if it is known, y."""
@@ -191,7 +195,7 @@ class GroupRegressor(RegressorMixin, GroupEstimator):
             *(note for note in fit.notes if note.kind in _WARNED),
             *layout.on_undetermined(fit),
         ]:
-            warnings.warn(note, stacklevel=3)
+            warn(note)
         validate_data(self, rows.x if X is None else X, skip_check_array=True)
         self._fit, self._layout, self._index = fit, layout, index_of(X)
         self._known = None if units is None else KnownUnits.of(units, rows, fit)

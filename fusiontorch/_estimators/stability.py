@@ -1,6 +1,5 @@
 """How well groups recur in bootstrap samples."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,7 @@ from sklearn.utils.validation import has_fit_parameter
 from fusiontorch import graphs
 from fusiontorch._estimators.arguments import as_weights
 from fusiontorch._support import checks
+from fusiontorch._support.callers import warn
 from fusiontorch._support.units import as_units
 
 
@@ -68,7 +68,7 @@ def bootstrap(
         raise ValueError(f"The model was fitted to {len(labels)} rows, but X has {len(rows)}.")
     if np.mean(rows == labels) < 0.6:
         message = "X does not get the fitted labels back. Are its rows in the fitted order?"
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     unit, n = extras.get("units"), len(labels)
     unit = np.arange(n) if unit is None else as_units(unit, n)[0].numpy()
     count = unit.max() + 1
@@ -85,7 +85,7 @@ def bootstrap(
         )
         if len(errors) == len(draws):
             raise ValueError(message)
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     refits, coefs = zip(*(r for r in results if not isinstance(r, ValueError)), strict=True)
     overlaps, kept = zip(*(_match(labels, refit) for refit in refits), strict=True)
     return Stability(

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from joblib import Parallel, delayed
 from sklearn.base import clone, is_classifier
-from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC, LinearSVC
@@ -19,7 +18,7 @@ from fusiontorch import penalties, splitting
 from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments
 from fusiontorch._estimators.columns import COLUMNS, Columns
-from fusiontorch._estimators.glm_regressor import GLMRegressor, as_table, encode
+from fusiontorch._estimators.glm_regressor import PATH_ROWS, GLMRegressor, as_table, encode
 from fusiontorch._estimators.regressor import Task
 from fusiontorch._fitting import narrowing
 from fusiontorch._fitting.fit import Fit
@@ -94,7 +93,7 @@ class StructuralHSA(GLMRegressor):
         varying: Any = "all",
         categorical: Any = None,
         refine: bool = True,
-        max_rows: int = 400,
+        max_rows: int = PATH_ROWS,
         n_jobs: int | None = None,
         device: str | torch.device | None = None,
         random_state: Any = 0,
@@ -171,7 +170,7 @@ class StructuralHSA(GLMRegressor):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, candidates: Any = None) -> float:
         """R² of `predict`."""
-        return r2_score(y, self.predict(X, candidates), sample_weight=sample_weight)
+        return arguments.r_squared(y, self.predict(X, candidates), sample_weight)
 
     def _structured(self, X: Any, y: Any, candidates: Any) -> Rows:
         rows = self._new_rows(X, y)

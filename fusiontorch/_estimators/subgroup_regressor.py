@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
 
 from fusiontorch import losses, penalties
@@ -191,7 +190,7 @@ class SubgroupRegressor(GroupRegressor):
         self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, units: Any = None
     ) -> float:
         """R² of `predict`."""
-        return r2_score(y, self.predict(X, offset=offset, units=units), sample_weight=sample_weight)
+        return arguments.r_squared(y, self.predict(X, offset=offset, units=units), sample_weight)
 
     def _task(
         self,

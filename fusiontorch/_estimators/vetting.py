@@ -1,6 +1,5 @@
 """Data on which a regression would give a confident wrong answer."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 
 from fusiontorch._data.rows import Rows
 from fusiontorch._support import checks
+from fusiontorch._support.callers import warn
 from fusiontorch._support.messages import message
 
 _FEW_EFFECTIVE = 0.2  # of the rows that have weight
@@ -38,7 +38,7 @@ def check_responses(y: np.ndarray, design: np.ndarray, names: list[str], binary:
             raise ValueError(message("constant", text, name=name))
         if values == 2 and not binary:
             text = "takes only two values, so any subgroups will just sort the rows by outcome."
-            warnings.warn(message("two values", f"{subject} {text}", name=name), stacklevel=6)
+            warn(message("two values", f"{subject} {text}", name=name))
     if len(names) == 1 or len(y) < design.shape[1] + 2 * len(names):
         return
     terms = np.column_stack([design[:, 1:], y])
@@ -62,7 +62,7 @@ def check_influence(rows: Rows, design: np.ndarray, names: Sequence[str]) -> Non
             f"<sample_weight> is so uneven that the {len(design)} rows count as {effective:.0f}, "
             "which may be too few to show the groups. Trim the largest weights."
         )
-        warnings.warn(message("uneven weights", text), stacklevel=6)
+        warn(message("uneven weights", text))
     squares = np.square(design[:, 1:] - np.median(design[:, 1:], axis=0))
     for column, name in zip(squares.T, names, strict=False):
         if np.count_nonzero(column) >= 10 and column.max() > _DOMINANT * column.sum():
@@ -71,7 +71,7 @@ def check_influence(rows: Rows, design: np.ndarray, names: Sequence[str]) -> Non
                 "value, drop the row or transform the column."
             )
             row = np.flatnonzero(weight)[column.argmax()]
-            warnings.warn(message("far row", text, row=row, name=name), stacklevel=6)
+            warn(message("far row", text, row=row, name=name))
 
 
 def _last_digit(column: np.ndarray) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from fusiontorch import penalties
+from fusiontorch._data.on_device import on_device
 from fusiontorch._data.rows import Rows
 from fusiontorch._data.sampling import nearest_among
 from fusiontorch._data.table import Table
@@ -51,7 +52,8 @@ def _refined(table: Table, settings: Settings, rng: np.random.RandomState) -> Se
         core = Subset.sampled(table, max(PLENTY_ROWS, few.table.n), rng).table.without_strays()
         here, converged = polish.polished(core, mixture, in_order=False, slack=1e-6 * core.n)
         mixture = here.mixture
-    model, labels = _numbered(replace(model, mixture=search.with_background(mixture)), table.rows)
+    model = replace(model, mixture=search.with_background(mixture))
+    model, labels = _numbered(model, on_device(table, settings.device).rows)
     if settings.n_groups not in (None, len(np.unique(labels))):
         return few.for_all(searching.forced(table, settings, mixture, path))
     if mixture.n_groups == search.most > 1 and not settings.n_groups:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial.distance import pdist
 
+from fusiontorch._data.on_device import on_device
 from fusiontorch._data.table import Table
 from fusiontorch._fitting import searching
 from fusiontorch._mixture import guards, inference, notes, polish
@@ -93,7 +94,8 @@ def _are_apart(candidate: Candidate) -> bool:
 def _estimated(table: Table, settings: Settings, best: Candidate, path: Path) -> Selection:
     """The estimates on all the rows, with their covariance."""
     core = table.without_strays()
-    summit = polish.polished(core, polish.without_borrowed_rows(core, best.mixture))
+    seed, core = polish.without_borrowed_rows(core, best.mixture), on_device(core, settings.device)
+    summit = polish.polished(core, seed)
     remarks = notes.on_strays(table.n - core.n)
     if settings.family is not None:
         summit = polish.narrowed(core, summit, settings.family)
@@ -108,5 +110,5 @@ def _estimated(table: Table, settings: Settings, best: Candidate, path: Path) ->
             mixture, covariance = inference.tie_components(mixture, covariance, core.size)
     blind = settings.threshold or (best.follows_structure and table.rows.is_binary)
     model = Grouping(mixture.recast(mixture.form.but(threshold=False)), blind=blind)
-    labels = model.memberships(table.rows).argmax(1)
+    labels = model.memberships(on_device(table, settings.device).rows).argmax(1)
     return Selection(model, labels, path, np.empty(0), covariance, remarks, summit.converged)

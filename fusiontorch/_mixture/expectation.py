@@ -125,16 +125,12 @@ class Expectation:
             scores = self.unit_scores() / np.sqrt(rows.unit_weight)
             return scores @ scores.T
         blocks, total = list(self._blocks(np.sqrt(rows.weight))), np.zeros((vector.size,) * 2)
-        step = PLENTY_ROWS
-        for first in range(0, rows.n, step):
-            at, scores = (
-                slice(first, first + step),
-                np.zeros((vector.size, min(step, rows.n - first))),
-            )
-            for name, left, right in blocks:
-                products = left[:, None, at] * right[:, at]
-                scores[vector.places[name]] = products.reshape(-1, scores.shape[1])
-            total += scores @ scores.T
+        places = np.r_[*(vector.places[name] for name, *_ in blocks)]
+        for first in range(0, rows.n, PLENTY_ROWS):
+            at = slice(first, first + PLENTY_ROWS)
+            products = (left[:, None, at] * right[:, at] for _, left, right in blocks)
+            scores = np.vstack([own.reshape(-1, own.shape[2]) for own in products])
+            total[places[:, None], places] += scores @ scores.T
         return total
 
     def unit_scores(self) -> np.ndarray:

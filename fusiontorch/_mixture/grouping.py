@@ -70,7 +70,7 @@ class Grouping:
         )
         return np.vstack(
             [
-                np.mean([self._chances(Expectation(m, block)) for m in mixtures], 0)
+                np.mean([np.asarray(self._chances(Expectation(m, block))) for m in mixtures], 0)
                 for block in blocks
             ]
         )

@@ -1,6 +1,5 @@
 """The local connectivity outlier score."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -18,6 +17,7 @@ from fusiontorch._outliers.scales import Scales
 from fusiontorch._outliers.space import MATRIX_METRICS, Space
 from fusiontorch._state.stored import Part, Stored, by_fields
 from fusiontorch._support import checks
+from fusiontorch._support.callers import warn
 from fusiontorch._support.interrupts import interruptible
 from fusiontorch._support.messages import message
 from fusiontorch._support.operator import POSITIVE, Interval
@@ -135,7 +135,7 @@ class LoCO(OutlierMixin, Stored):
                 "neighbourhood, so they look ordinary however far out they lie. Drop the "
                 'duplicates, raise <n_neighbors>, or set <scoring> to "multiscale".'
             )
-            warnings.warn(message("duplicates", text), stacklevel=3)
+            warn(message("duplicates", text))
         if self.distance_unit is not None:
             network = network._replace(
                 unit=float(POSITIVE.check("distance_unit", self.distance_unit))
@@ -312,7 +312,7 @@ def _as_ks(n_neighbors: Any, n: int) -> np.ndarray:
     if max(ks) >= n:
         top = max(n - 2, min(ks))  # the fitted points' p-values leave one out
         text = f"<n_neighbors> goes up to {max(ks)}, but <X> has {n} points; using k up to {top}."
-        warnings.warn(message("few rows", text), stacklevel=4)
+        warn(message("few rows", text))
         return np.unique(np.minimum(ks, top))
     return np.unique(ks)
 

@@ -1,5 +1,6 @@
 """Running a fusion path on a table."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,13 @@ from fusiontorch._solve.path import Path
 from fusiontorch._solve.problem import Problem
 from fusiontorch._solve.solution import Solution
 from fusiontorch._solve.solver import Solver
+from fusiontorch._support.memory import available_bytes
 from fusiontorch._support.operator import replaced
-from fusiontorch._tuning import FEW_ROWS, GRID, NEIGHBOURS
+from fusiontorch._tuning import FEW_ROWS, GRID, MANY_ROWS, NEIGHBOURS
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting import Scheme, State, unfused
 from fusiontorch.splitting._merging import Merging
+from fusiontorch.splitting._row_solvers import DENSE_BYTES
 
 
 def problem_of(rows: Rows, settings: Settings) -> Problem:
@@ -82,7 +85,19 @@ def solver_for(problem: Problem, settings: Settings, rough: bool = False) -> Sol
 
 def takes_all_pairs(n: int, width: int, settings: Settings) -> bool:
     """Whether all pairs of n rows, with `width` coefficients each, are cheap enough."""
-    return n <= FEW_ROWS or (width == 1 and settings.device.type == "cpu")
+    if settings.device.type == "cpu":
+        return n <= FEW_ROWS or width == 1
+    return n <= max(FEW_ROWS, affordable_rows(settings.device, width))
+
+
+def affordable_rows(device: torch.device, width: int, weighted: bool = False) -> int:
+    """How many rows a path on all pairs may have on a GPU; none on the CPU.
+
+    It takes a sixteenth of the free memory, since a larger card is also a faster one.
+    """
+    per_square = 64 * width + weighted * DENSE_BYTES * width**2
+    free = 0 if device.type == "cpu" else max(available_bytes(device), 0)
+    return min(math.isqrt(free // 16 // per_square), MANY_ROWS)
 
 
 def _graph(table: Table, settings: Settings, start: State) -> graphs.Graph | None:

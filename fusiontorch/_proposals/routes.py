@@ -13,7 +13,7 @@ from fusiontorch._data import sampling
 from fusiontorch._data.rows import Rows
 from fusiontorch._data.spanning import Span
 from fusiontorch._data.table import Table
-from fusiontorch._proposals.paths import takes_all_pairs
+from fusiontorch._proposals.paths import affordable_rows, takes_all_pairs
 from fusiontorch._proposals.published.unrefined import published_path
 from fusiontorch._proposals.selection import Selection
 from fusiontorch._proposals.settings import Settings
@@ -41,7 +41,9 @@ def routed(rows: Rows, settings: Settings, shapes: bool = False) -> Settings:
         return settings
     free, all_pairs = available_bytes(torch.device("cpu")), takes_all_pairs(n, d * q, settings)
     if settings.refine and not all_pairs and not shapes:
-        few = min(max(FEW_ROWS // 2, settings.max_rows // (2 * HANDFUL)), settings.max_rows)
+        few = max(FEW_ROWS // 2, settings.max_rows // (2 * HANDFUL))
+        # Short of the most, so that the sample still fits when it is asked again.
+        few = min(max(few, affordable_rows(settings.device, d * q) * 9 // 10), settings.max_rows)
         if n > _sample_size(rows, few):
             return replace(settings, route="stratified", path_rows=few)
     needed = n * (ROW_BYTES if all_pairs else NEIGHBOURS * (EDGE_BYTES + 16 * d * q))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from sklearn.base import BaseEstimator
 
 from fusiontorch._state.migrations import FORMAT, upgraded
+from fusiontorch._support.frames import taking_frames
 
 
 class Part(NamedTuple):
@@ -23,6 +24,13 @@ class Stored(BaseEstimator):
     """
 
     _parts: ClassVar[dict[str, Part]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Public methods take the data frames of any library."""
+        for name, method in list(vars(cls).items()):
+            if inspect.isfunction(method) and not name.startswith("_"):
+                setattr(cls, name, taking_frames(method))
+        super().__init_subclass__(**options)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__(), _format=FORMAT)

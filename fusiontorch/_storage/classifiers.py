@@ -4,7 +4,6 @@ A fitted classifier's insides change with scikit-learn's releases. So a linear S
 coefficients, and any other as its arguments, to be fitted again to the stored rows.
 """
 
-import warnings
 from functools import cache
 from inspect import signature
 from typing import Any
@@ -12,6 +11,8 @@ from typing import Any
 import numpy as np
 from sklearn.svm import LinearSVC
 from sklearn.utils import all_estimators
+
+from fusiontorch._support.callers import warn
 
 _LINEAR = ("coef_", "intercept_", "classes_", "n_features_in_", "n_iter_")
 
@@ -49,7 +50,7 @@ def assembled(model: Any, classifier: Any, fitted: Any = None, sides: Any = None
     classifier.fit(model._points, model.labels_)
     if moved := np.count_nonzero(classifier.predict(model._points) != sides):
         message = f"This scikit-learn puts {moved} fitted row(s) on another side of the boundary."
-        warnings.warn(message, stacklevel=4)
+        warn(message)
     return classifier
 
 

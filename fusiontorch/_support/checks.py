@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fusiontorch._support.frames import as_pandas, has_index
 from fusiontorch._support.messages import message
 
 
@@ -18,7 +19,7 @@ def as_tensor(name: str, value: Any, gaps: bool = False) -> Tensor:
 
     With `gaps`, it may also have NaN.
     """
-    if isinstance(value, Tensor):
+    if isinstance(value := as_pandas(value), Tensor):
         tensor = _from_tensor(name, value)
     else:
         tensor = torch.from_numpy(_as_float_array(name, value))
@@ -87,6 +88,8 @@ def as_device(device: Any) -> torch.device:
         device = torch.device(device)
     except (RuntimeError, TypeError):
         raise ValueError(f'device must be "cpu", "cuda" or "cuda:N", got {device!r}.') from None
+    if device.type == "mps":
+        raise ValueError('device is "mps", which lacks the float64 that a solve needs. Use "cpu".')
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         cause = (
             f"torch sees {torch.cuda.device_count()} GPU(s)"
@@ -99,7 +102,7 @@ def as_device(device: Any) -> torch.device:
 
 def column_names(table: Any) -> list[str] | None:
     """The column names of a data frame, or None for anything else."""
-    columns = getattr(table, "columns", None)
+    columns = getattr(as_pandas(table), "columns", None)
     return None if columns is None else [str(column) for column in columns]
 
 
@@ -111,7 +114,7 @@ def describe_columns(name: str, table: Any, count: int) -> list[str]:
 
 def require_same_index(tables: dict[str, Any]) -> None:
     """Refuse pandas objects that hold the same rows in different orders."""
-    indexed = [(name, table.index) for name, table in tables.items() if hasattr(table, "iloc")]
+    indexed = [(name, table.index) for name, table in tables.items() if has_index(table)]
     for (first, index), (second, other) in itertools.pairwise(indexed):
         if not index.equals(other) and index.isin(other).all() and other.isin(index).all():
             raise ValueError(

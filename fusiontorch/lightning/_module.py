@@ -100,7 +100,8 @@ class SolveModule(LightningModule):
         self.optimizers().step()  # type: ignore[union-attr]
         values = {"objective": solution.objective, "n_groups": float(solution.n_groups)}
         values["residual"] = history[-1].residual
-        tensors = {name: run.problem.y.new_tensor(value) for name, value in values.items()}
+        dtype = torch.float32 if self.device.type == "mps" else run.problem.y.dtype
+        tensors = {name: run.problem.y.new_tensor(v, dtype=dtype) for name, v in values.items()}
         self.log_dict(tensors, prog_bar=True)
         self.trainer.should_stop |= solution.converged or stalled
 
@@ -147,7 +148,9 @@ class SolveModule(LightningModule):
             self.solution = replace(Solution(**state), history=history)
 
     def _own_problem(self) -> Problem:
-        source, device, ranks = self._run.source, self.device, self.trainer.world_size
+        source, ranks = self._run.source, self.trainer.world_size
+        # On a Mac the Trainer picks a GPU that lacks the float64 of ADMM's linear step.
+        device = torch.device("cpu") if self.device.type == "mps" else self.device
         given = source if isinstance(source, Problem) else source(self.global_rank, ranks)
         self._require_solvable(given)
         graph = replaced(given.graph)

@@ -8,11 +8,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusiontorch._estimators import StructuralHSA
 from fusiontorch._estimators.glm_regressor import as_table, encode
+from fusiontorch._support.frames import taking_frames
 from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish
 
 _CELLS = 200
 
 
+@taking_frames
 def boundary(model: Any, candidates: Any, ax: Axes | None = None) -> Axes:
     """The fitted rows over the regions that a `StructuralHSA` gives each group.
 

@@ -11,11 +11,13 @@ from fusiontorch._data.rows import Rows
 from fusiontorch._estimators.regressor import GroupRegressor
 from fusiontorch._mixture.families import FAMILIES
 from fusiontorch._mixture.glm import fit_glm
+from fusiontorch._support.frames import taking_frames
 from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish, plane
 
 _BINS = 40
 
 
+@taking_frames
 def groups(model: Any, X: Any, y: Any = None, ax: Axes | None = None, **extras: Any) -> Axes:
     """The rows, in the colours of their groups. X and y are those that the model was fitted to.
 
@@ -55,6 +57,7 @@ def groups(model: Any, X: Any, y: Any = None, ax: Axes | None = None, **extras: 
     return finish(ax, "Groups", *names)
 
 
+@taking_frames
 def residuals(
     model: Any, X: Any, y: Any = None, ax: Axes | None = None, *, response: int = 0, **extras: Any
 ) -> Axes:

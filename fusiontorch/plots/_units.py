@@ -7,12 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from fusiontorch._data.sampling import members_of
+from fusiontorch._support.frames import taking_frames
 from fusiontorch.plots._data import fitted_rows
 from fusiontorch.plots._style import canvas, colour, finish
 
 _MOST_LINES, _MOST_STEPS = 500, 15
 
 
+@taking_frames
 def trajectories(
     model: Any,
     X: Any,

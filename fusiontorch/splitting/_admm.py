@@ -69,7 +69,8 @@ class ADMM(Scheme):
         if old is None:
             variables = Variables(problem, list(plan.splits))
         else:
-            variables = old.variables
+            variables, old.anderson = old.variables, Anderson()  # its caller may hold on to `old`
+            vars(old.plan).pop("metric", None)
             variables.rescale(old.plan.rhos, plan.rhos)
         variables.theta.copy_(state.theta)
         variables.beta.copy_(state.beta)

@@ -58,7 +58,7 @@ class AMA(DualScheme):
         else:
             rho = (1.0 if self.accelerated else 1.9) / _largest_eigenvalue(problem.graph, give)
         if old is None:
-            require_edge_arrays(problem, 3 if self.accelerated else 1)
+            require_edge_arrays(problem, 6 if self.accelerated else 1)
             dual = centre.new_zeros(problem.q, problem.graph.n_edges)
             scatter = torch.zeros_like(centre)
         else:

@@ -2,17 +2,16 @@
 
 import math
 
-from fusiontorch import losses
 from fusiontorch._solve.problem import Problem
 from fusiontorch._support.errors import UnsupportedProblemError
 from fusiontorch.penalties._shape import shape_of
-from fusiontorch.splitting._admm import ADMM
 from fusiontorch.splitting._agglomeration import Agglomeration
 from fusiontorch.splitting._base import Scheme
 from fusiontorch.splitting._continuation import Continuation
 from fusiontorch.splitting._irls import IRLS
 from fusiontorch.splitting._lla import LLA
 from fusiontorch.splitting._nested import penalty_terms
+from fusiontorch.splitting._on_edges import on_edges
 from fusiontorch.splitting._proximal_gradient import ProximalGradient
 from fusiontorch.splitting._sorted import Sorted
 from fusiontorch.splitting._working_set import WorkingSet
@@ -27,11 +26,8 @@ def fastest(problem: Problem, splits: bool = True) -> Scheme:
     """
     shapes = [shape_of(getattr(problem, name)) for name in penalty_terms(problem)]
     clipped, smooth = problem.loss._clip() is not None, problem.loss._is_smooth(problem.y)
-    # The compiled loops evaluate some losses themselves. Other smooth ones reach them through IRLS.
-    line, edges = (IRLS(inner) if smooth and not clipped else inner for inner in (Sorted(), ADMM()))
-    if not problem.y.is_cpu and type(problem.loss).__module__.startswith(losses.__name__):
-        edges = ADMM()  # a GPU's kernels know those too, where IRLS would factorise every round
-    candidates: list[Scheme] = [line]
+    *concave, edges = on_edges(problem)
+    candidates: list[Scheme] = [IRLS(Sorted()) if smooth and not clipped else Sorted()]
     if problem.n_units >= _MANY_UNITS and shapes[0].reach == math.inf:
         candidates.append(
             ProximalGradient(Sorted()) if smooth else IRLS(ProximalGradient(Sorted()))
@@ -40,8 +36,7 @@ def fastest(problem: Problem, splits: bool = True) -> Scheme:
     # On a GPU each contraction needs a new factorisation, and the host's check.
     if problem.y.is_cpu and (clipped or smooth) and not any(shape.cornered for shape in shapes):
         candidates.append(WorkingSet() if splits else Agglomeration())
-    if not all(shape.convex for shape in shapes):
-        candidates.append(LLA(edges))
+    candidates += concave
     if any(shape.steep for shape in shapes):
         candidates = [Continuation(scheme) for scheme in candidates]
     return next(scheme for scheme in [*candidates, edges] if scheme.objection(problem) is None)

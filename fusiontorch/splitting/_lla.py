@@ -60,8 +60,8 @@ class LLA(Nested):
     def _notes(self, problem: Problem, state: State) -> dict[str, Tangent]:
         bent, width = _bent_terms(problem), problem.d * problem.q
         if "fusion" in bent and state.memory is None and not needs_no_slopes(problem):
-            # The slopes of two rounds, beside the inner scheme's duals.
-            slopes = 2 / width if problem.fusion.grouping == "group" else 2
+            # The slopes of two rounds at this λ and two at the last, beside the inner scheme's own.
+            slopes = 4 / width if problem.fusion.grouping == "group" else 4
             require_edge_arrays(problem, slopes + ADMM._edge_arrays(problem))
         return {name: _tangent(problem, name, state) for name in bent}
 

@@ -141,7 +141,7 @@ class Family:
     def shape_scores(self, counts: np.ndarray) -> np.ndarray:
         """Those derivatives for each row, (parameters, n), with the groups weighted by `counts`."""
         scores = [np.einsum("kn,kqn->n", counts, part) for part in self.on_shape]
-        return np.array(scores).reshape(-1, self.rows.n)
+        return np.vstack(scores) if scores else np.empty((0, self.rows.n))
 
     @cached_property
     def curvature(self) -> np.ndarray:

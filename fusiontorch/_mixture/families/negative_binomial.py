@@ -1,5 +1,4 @@
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -40,7 +39,7 @@ class NegativeBinomial(Poisson):
         if self.shape[0] < 1e-15:
             return super().log_density
         y, size = self.y, 1 / self.shape[0]
-        constant = self._of_counts(lambda y: -special.betaln(y + 1, size) - np.log(y + size))
+        constant = self.rows.of_response(lambda y: -special.betaln(y + 1, size) - np.log(y + size))
         eta = np.minimum(self.eta, FARTHEST_ETA)  # as in the mean, or the density would rise again
         return constant + y * (eta - math.log(size)) - (y + size) * self.log_inflation
 
@@ -57,7 +56,7 @@ class NegativeBinomial(Poisson):
         if self.shape[0] < 1e-5:  # the exact form would lose its digits, and this is its limit
             return [(np.square(self.slope) - self.y / np.square(self.inflation)) / 2]
         size = 1 / self.shape[0]
-        rise = self._of_counts(lambda y: special.digamma(y + size) - special.digamma(size))
+        rise = self.rows.of_response(lambda y: special.digamma(y + size) - special.digamma(size))
         return [size * (self.slope + size * (self.log_inflation - rise))]
 
     def draw(self, rng: np.random.RandomState) -> np.ndarray:
@@ -72,9 +71,3 @@ class NegativeBinomial(Poisson):
         excess = np.vdot(weight, np.square(self.y - mean) - self.y)
         dispersion = np.clip([excess / (np.vdot(weight, mean**2) + 1e-300)], 0.0, 2 * old + 1)
         return super().noise_at(eta, counts, floor, own)._replace(shape=dispersion)
-
-    def _of_counts(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """A dear function of y, worked out once for each run of equal counts."""
-        y = self.y[0]
-        firsts = np.flatnonzero(np.r_[True, y[1:] != y[:-1]])
-        return function(y[firsts]).repeat(np.diff(firsts, append=len(y)))

@@ -137,7 +137,7 @@ class StudentT(Family):
         if np.ndim(self.dims):  # rows with gaps differ in their dimension
             total: Callable[..., Any] = partial(np.einsum, "kqn,kqn->n")
         else:
-            total, shares = np.vdot, shares.repeat(near.shape[1], 1)
+            total, shares = np.vdot, np.broadcast_to(shares, near.shape)
         whole, lost = total(shares, self._where_seen(np.ones_like(near))), 1 - near
         logs, far, bend = (total(shares, v) for v in (self.log_inflation, lost, lost * near))
         # `far` and `bend` are the derivatives of `logs` and `far` in log(tail).

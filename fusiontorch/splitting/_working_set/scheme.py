@@ -20,8 +20,8 @@ from fusiontorch.splitting._base import Progress, Scheme, State, worst
 from fusiontorch.splitting._continuation import Continuation
 from fusiontorch.splitting._groups import first_members, fuse
 from fusiontorch.splitting._irls import IRLS
-from fusiontorch.splitting._lla import LLA
 from fusiontorch.splitting._nested import penalty_terms, require_scheme
+from fusiontorch.splitting._on_edges import on_edges
 from fusiontorch.splitting._row_solvers import inverts_densely
 from fusiontorch.splitting._working_set.ascent import Ascent
 from fusiontorch.splitting._working_set.check import check
@@ -174,9 +174,7 @@ class WorkingSet(Scheme):
         """Newton's steps and the ascent run on the CPU only."""
         if self.inner or problem.y.is_cpu:
             return self.inner
-        convex = all(shape_of(getattr(problem, name)).convex for name in penalty_terms(problem))
-        lla = LLA(ADMM())
-        return ADMM() if convex or lla.objection(problem) else lla
+        return next(scheme for scheme in on_edges(problem) if not scheme.objection(problem))
 
     def _until_few(self, problem: Problem, state: State) -> Scheme | None:
         """The scheme that runs instead on a GPU, while the groups have too many pairs to list.
