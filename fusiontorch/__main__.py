@@ -1,4 +1,4 @@
-from fusiontorch._cli import app
+from fusiontorch._cli import run
 
 if __name__ == "__main__":
-    app(prog_name="fusiontorch")
+    run()

@@ -14,7 +14,8 @@ CLEAR = grouped(45, p=0, q=2, gap=6)
 def assert_linkage_gives_the_labels(model):
     assert hierarchy.is_valid_linkage(model.linkage_)
     assert hierarchy.is_monotonic(model.linkage_)
-    cut = hierarchy.fcluster(model.linkage_, model.n_clusters_, "maxclust")
+    height = np.r_[-1, model.linkage_[:, 2]][-model.n_clusters_]  # of the last merge within one
+    cut = hierarchy.fcluster(model.linkage_, height, "distance")
     assert same_partition(cut, model.labels_)
 
 

@@ -132,7 +132,7 @@ def test_extra_arguments_are_routed(case):
         expected.append(fitted.score(X[test], y[test], **{k: extras[k][test] for k in scored}))
     with sklearn.config_context(enable_metadata_routing=True):
         model.set_fit_request(**dict.fromkeys(extras, True))
-        model.set_score_request(**dict.fromkeys(scored, True))
+        model.set_score_request(**dict.fromkeys([*scored, "sample_weight"], True))
         known = {k: extras[k] for k in scored if k != "sample_weight"}
         if known:
             model.set_predict_request(**dict.fromkeys(known, True))

@@ -78,6 +78,7 @@ def test_every_format_still_opens(path, tmp_path):
 
 @pytest.mark.parametrize("path", PICKLES, ids=named)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas opens no pickle of a later pandas")
 def test_a_releases_pickles_still_open(path, tmp_path):
     model, arguments, expected, summary = pickle.loads(gzip.decompress(path.read_bytes()))
     for opened in (model, reopened(model, tmp_path)):

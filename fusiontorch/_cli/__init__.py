@@ -1,5 +1,6 @@
 """The `fusiontorch` command. Each subcommand imports what it needs, so that help is instant."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -25,6 +26,15 @@ def main(
     ] = False,
 ) -> None:
     """Find the subgroups hidden in a table, by pairwise fusion."""
+
+
+def run() -> None:
+    """The program. Its libraries make a million objects that last, and are no use to collect."""
+    gc.set_threshold(1_000_000, 50, 100)
+    try:
+        app(prog_name="fusiontorch")
+    finally:
+        gc.freeze()
 
 
 for _command in (fit, cluster, outliers, predict, demo):

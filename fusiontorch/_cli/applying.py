@@ -1,5 +1,6 @@
 """Applying a saved model to new rows."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 from fusiontorch._estimators import FusionClustering, GraphRegressor, OutlierShiftRegressor
 from fusiontorch._fitting.shifts import residual_sizes
 from fusiontorch._outliers import LoCO
-from fusiontorch._report.findings import memberships
+from fusiontorch._report.findings import group_record, memberships
+from fusiontorch._report.outliers import outlier_record
+from fusiontorch._tables import Table
 
 
 def results(
@@ -34,6 +37,17 @@ def results(
     return memberships(model.predict(X), model.predict_proba(X), lines)
 
 
+def record(model: Any, results: pd.DataFrame, table: Table, whole: bool) -> dict[str, Any]:
+    """For --json. If it is `whole`, with each result for every row of the file."""
+    n_groups = getattr(model, "n_groups_", getattr(model, "n_clusters_", 1))
+    found = group_record(results.reindex(columns=["group"], fill_value=0)["group"], n_groups)
+    found = {"n_rows_used": len(results)} if hasattr(model, "n_regions_") else found
+    found |= outlier_record(results) if "outlier" in results else {}
+    if whole:
+        found["results"] = results.astype(object).reindex(table.text.index).to_dict("list")
+    return found
+
+
 def _of_regression(
     model: Any, tables: dict[str, Any], y: pd.DataFrame | None, lines: pd.Index
 ) -> pd.DataFrame:
@@ -55,7 +69,18 @@ def _of_regression(
         if isinstance(model, OutlierShiftRegressor) and model.refine:
             sizes = residual_sizes(model._new_rows(tables["X"], filled), model._fit, labels)
             predicted["outlier"] = known & (sizes > model.shift_lam_)
-    return memberships(labels, chances, lines).join(predicted)
+    return memberships(labels, chances, lines).join(predicted).join(_undone(predicted))
+
+
+def _undone(predicted: pd.DataFrame) -> pd.DataFrame:
+    """Predictions of log(y) and sqrt(y), back in the units of y. They are typical values."""
+    inverses: dict[str, Any] = {
+        "log": np.exp,
+        "sqrt": lambda values: np.square(values.clip(lower=0)),
+    }
+    calls = (re.fullmatch(r"predicted_(log|sqrt)\((.+)\)", name) for name in predicted)
+    undone = {f"predicted_{c[2]}": inverses[c[1]](predicted[c[0]]) for c in calls if c}
+    return pd.DataFrame({k: v for k, v in undone.items() if k not in predicted}, predicted.index)
 
 
 def _of_units(

@@ -79,17 +79,15 @@ def fit(
         if given := [f"--{name}" for name, value in of_groups.items() if value]:
             raise typer.BadParameter(f"leave out {', '.join(given)}.", param_hint="--coordinates")
     with explained(file):
-        from fusiontorch._cli import analyses, job, variables
+        from fusiontorch._cli import job, variables
 
         roles = variables.Roles(
             response, covariates, varying, structure, candidates, weights, *extras, coordinates
         )
-        method = analyses.Method(
+        method = options.Method(
             seed, device, groups, penalty, loss, quantile, family, str(intercept), bounds
         )
-        job.analyse(
-            context, file, shared, roles, method.regions if coordinates else method.subgroups
-        )
+        job.analyse(context, file, shared, roles, method, "regions" if coordinates else "subgroups")
 
 
 @with_shared_options
@@ -110,11 +108,11 @@ def cluster(
     Example: fusiontorch cluster seeds.xlsx --ignore variety --out results
     """
     with explained(file):
-        from fusiontorch._cli import analyses, job, variables
+        from fusiontorch._cli import job, variables
 
-        method = analyses.Method(seed, device, groups, penalty, loss)
+        method = options.Method(seed, device, groups, penalty, loss)
         roles = variables.Roles(covariates=columns, weights=weights, mixed=True)
-        job.analyse(context, file, shared, roles, method.clusters)
+        job.analyse(context, file, shared, roles, method, "clusters")
 
 
 @with_shared_options
@@ -155,9 +153,9 @@ def outliers(
     if share is not None and not 0 < share <= 0.5:
         raise typer.BadParameter("it must be above 0, and at most 0.5.", param_hint="--share")
     with explained(file):
-        from fusiontorch._cli import analyses, job, variables
+        from fusiontorch._cli import job, variables
 
-        method = analyses.Method(
+        method = options.Method(
             seed,
             device,
             groups,
@@ -166,7 +164,7 @@ def outliers(
             scoring=str(scoring or "multiscale"),
         )
         roles = variables.Roles(response, covariates if response else columns)
-        job.analyse(context, file, shared, roles, method.shifts if response else method.outliers)
+        job.analyse(context, file, shared, roles, method, "shifts" if response else "outliers")
 
 
 @with_shared_options

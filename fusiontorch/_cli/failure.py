@@ -39,12 +39,9 @@ _TERMS = {
 
 @contextmanager
 def explained(file: Path) -> Iterator[None]:
-    """Exit with 1 on an error that the user can mend, and with 130 on Ctrl-C.
-
-    A table that is missing or too large is refused before torch takes its seconds to load.
-    """
+    """Exit with 1 on an error that the user can mend, and with 130 on Ctrl-C."""
     try:
-        size = file.stat().st_size
+        size = 0 if file == Path("-") else file.stat().st_size
         from fusiontorch._tables import limits
 
         limits.require_bytes(size)

@@ -10,7 +10,7 @@ from fusiontorch._cli.variables import as_coordinate, as_numbers, as_units, comp
 from fusiontorch._estimators import FusionClustering, GraphRegressor
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._outliers import LoCO
-from fusiontorch._report.words import count, listed
+from fusiontorch._support.words import count, listed
 from fusiontorch._tables import Table, categories
 
 
@@ -33,7 +33,7 @@ def columns_of(model: Any) -> dict[str, Columns]:
 def read_inputs(model: Any, table: Table, wanted: Names) -> dict[str, pd.DataFrame]:
     """Those tables, with the rows that are complete."""
     needed = columns_of(model)
-    own = table.find("--columns", wanted or [])
+    own = table.find("--columns", wanted or [], terms=True)
     if own and len(own) != len(needed["X"].names):
         raise ValueError(f"--columns lists {len(own)}, but the model has {len(needed['X'].names)}.")
     frames = {}
@@ -72,7 +72,7 @@ def read_extras(
         raise ValueError(f"The model was fitted without --{unknown[0]}; leave it out.")
     for name, own in fitted.items():
         given = table.find(f"--{name}", [column] if (column := wanted.get(name)) else [])
-        if column := given[0] if given else own and table.named(own):
+        if column := given[0] if given else own and _column(table, own):
             extras[name] = (as_units if name == "units" else as_numbers)(table, column)
         elif name == "units":
             table.note("Without --units, each row is taken for a new unit.")
@@ -87,7 +87,7 @@ def read_extras(
 
 
 def _find(table: Table, columns: Columns, argument: str) -> list[str]:
-    found = [table.named(name) for name in columns.names]
+    found = [_column(table, name) for name in columns.names]
     if all(found):
         return list(map(str, found))
     if columns.named:
@@ -102,6 +102,13 @@ def _find(table: Table, columns: Columns, argument: str) -> list[str]:
         f"The model's {argument} had {len(columns.names)} column(s) without names. List them in "
         "order with --columns, or fit the model to data frames."
     )
+
+
+def _column(table: Table, name: str) -> str | None:
+    """The file's own of that name or, if it is a term such as log(x), the one worked out."""
+    if (own := table.named(name)) is not None:
+        return own
+    return made[0] if len(made := table.terms.make(name)) == 1 else None
 
 
 def _read(table: Table, names: list[str], columns: Columns) -> pd.DataFrame:
@@ -133,6 +140,8 @@ def _response(table: Table, name: str, ignored: list[str]) -> pd.Series | None:
     if (column := table.named(name)) is not None:
         return None if column in ignored else as_numbers(table, column)
     stem, _, level = name.removesuffix("]").rpartition("[")
+    if not stem and (term := _column(table, name)):
+        return None if table.terms.sources([term]) & set(ignored) else table.numbers(term)
     if not stem or (column := table.named(stem)) is None or column in ignored:
         return None
     values = categories.respelt(table.categories(column), [level])

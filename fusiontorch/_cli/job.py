@@ -1,51 +1,56 @@
 """The course of a command: check, read, compute, write and print."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import typer
 
-from fusiontorch import __version__, _report, _storage
-from fusiontorch._cli import applying, folder, inputs, output, progress
-from fusiontorch._cli.analyses import Result
+from fusiontorch import __version__
+from fusiontorch._cli import folder, output, progress
 from fusiontorch._cli.failure import reworded
-from fusiontorch._cli.options import Names, Shared
+from fusiontorch._cli.options import Method, Names, Shared
 from fusiontorch._cli.variables import Picker, Roles, Variables
-from fusiontorch._report.findings import group_record
-from fusiontorch._report.outliers import outlier_record
-from fusiontorch._tables import Reading, Table, as_csv, read_table, with_results
+from fusiontorch._tables import Reading, Table, as_csv, read_table, with_results, without_results
+
+if TYPE_CHECKING:
+    from fusiontorch._report import Findings
+
+# What needs torch is imported only once the file has been read, so that its faults show at once.
 
 
 def analyse(
-    context: typer.Context,
-    file: Path,
-    shared: Shared,
-    roles: Roles,
-    analysis: Callable[[Variables], Result],
+    context: typer.Context, file: Path, shared: Shared, roles: Roles, method: Method, analysis: str
 ) -> None:
-    """Fit a model to the file."""
+    """Fit a model to the file. `analysis` names a function of `analyses`."""
     names = [folder.REPORT, folder.ROWS, folder.COEFFICIENTS, folder.MODEL]
     out, notes = _folder(shared, names, file), list[str]()
     with _printing(notes), progress.stages(2 + bool(out)) as announce:
         announce("Reading")
         table = read_table(file, _reading(shared, roles.mentioned), notes)
         data = Picker(table, roles, shared).variables()
-        announce(f"Fitting {len(data.X):,} rows (a first run also compiles, for about a minute)")
+        announce(f"Fitting {len(data.X):,} rows (a first run also compiles, for up to a minute)")
+        from fusiontorch._cli import analyses
+        from fusiontorch._report import as_text
+
         with _in_users_terms(data.X.index, notes):
-            model, found = analysis(data)
+            model, found = getattr(analyses, analysis)(method, data)
         notes[:] = found.notes = list(dict.fromkeys([*notes, *map(reworded, found.notes)]))
+        _add_what_the_table_says(found, table, data, context)
+        if table.terms.knots:
+            model._knots = table.terms.knots
         if out:
             announce("Writing")
             found.facts["Rows"] = f"{len(data.X):,} used, of {len(table.text):,}"
             out.write(_files(model, found, table, file.name, output.command_line(context)))
     if shared.json:
-        output.print_json(_record(model, found.record, table))
+        told = {"finding": found.sentences, "suggested_command": found.next_command}
+        output.print_json(_record(model, found.record | told, table))
     else:
-        output.say(_report.as_text(found))
+        output.say(as_text(found))
     if out:
         output.say(f"Wrote the results. Open {out.path / folder.REPORT}", err=True)
 
@@ -60,11 +65,16 @@ def predict(
     out, notes = _folder(shared, [folder.PREDICTIONS], saved, file), list[str]()
     with _printing(notes), progress.stages(2) as announce:
         announce("Reading")
+        saved.stat()
+        from fusiontorch import _storage
+        from fusiontorch._cli import applying, inputs
+
         model = _storage.load(saved)
         expected = [name for part in inputs.columns_of(model).values() for name in part.names]
-        table = read_table(file, _reading(shared, filter(None, expected)), notes)
+        table = without_results(read_table(file, _reading(shared, filter(None, expected)), notes))
+        table.terms.recall(getattr(model, "_knots", {}))
         tables = inputs.read_inputs(model, table, columns)
-        taken = table.find("--ignore", [*(shared.ignore or []), *(columns or [])])
+        taken = table.find("--ignore", [*(shared.ignore or []), *(columns or [])], terms=True)
         y = inputs.read_response(model, table, taken)
         extras = inputs.read_extras(model, table, sizes, tables)
         announce(f"Predicting {len(tables['X']):,} rows")
@@ -74,9 +84,32 @@ def predict(
         out.write({folder.PREDICTIONS: as_csv(with_results(table, results))})
         output.say(f"Wrote {out.path / folder.PREDICTIONS}", err=True)
     if shared.json:
-        output.print_json(_record(model, _prediction_record(model, results, table, not out), table))
+        output.print_json(_record(model, applying.record(model, results, table, not out), table))
     elif not out:
         typer.echo(as_csv(with_results(table, results)), nl=False)
+
+
+def _add_what_the_table_says(
+    found: "Findings", table: Table, data: Variables, context: typer.Context
+) -> None:
+    """The unused columns that go with the groups, and the command with any better terms."""
+    from fusiontorch._cli.companions import companions, on_companions
+
+    if found.record.get("n_groups", 1) > 1 and found.has_groups:
+        alike = companions(table, data.unused, found.rows["group"])
+        found.sentences[1:1] = on_companions(alike)
+        found.record["goes_with"] = [companion.name for companion in alike]
+    if (caution := found.caution) is not None and caution.transforms:
+        changes: dict[str, Any] = dict.fromkeys(["out", "overwrite", "json"])
+        lists = {"response": list(data.y), "covariates": list(data.X), "varying": data.varying}
+        for role, names in lists.items():
+            terms = filter(None, (caution.transforms.get(name, name) for name in names))
+            if set(names) & set(caution.transforms) or role == "covariates":
+                changes[role] = [",".join(terms) or "none"]
+        if list(context.params.get("varying") or ()) == ["all"]:
+            changes.pop("varying", None)
+        changes |= {"exposure": caution.exposure} if caution.exposure else {}
+        found.next_command = output.command_line(context, **changes)
 
 
 def _folder(shared: Shared, names: list[str], *sources: Path) -> folder.Folder | None:
@@ -126,12 +159,13 @@ def _in_users_terms(lines: pd.Index, notes: list[str]) -> Iterator[None]:
 
 
 def _files(
-    model: Any, found: _report.Findings, table: Table, source: str, command: str
+    model: Any, found: "Findings", table: Table, source: str, command: str
 ) -> dict[str, bytes]:
+    from fusiontorch import _storage
+    from fusiontorch._report.page import as_html
+
     return {
-        folder.REPORT: _report.as_html(found, source, command, __version__).encode(
-            errors="replace"
-        ),
+        folder.REPORT: as_html(found, source, command, __version__).encode(errors="replace"),
         folder.ROWS: as_csv(with_results(table, found.rows)),
         folder.MODEL: _storage.model_bytes(model),
         folder.COEFFICIENTS: as_csv(found.coefficients),
@@ -141,14 +175,3 @@ def _files(
 def _record(model: Any, record: dict[str, Any], table: Table) -> dict[str, Any]:
     rows = {"n_rows": len(table.text), "n_rows_dropped": len(table.text) - record["n_rows_used"]}
     return {"estimator": type(model).__name__, **rows, **record, "notes": table.notes}
-
-
-def _prediction_record(model: Any, results: pd.DataFrame, table: Table, whole: bool) -> dict:
-    """If it is `whole`, with each result for every row of the file."""
-    n_groups = getattr(model, "n_groups_", getattr(model, "n_clusters_", 1))
-    record = group_record(results.reindex(columns=["group"], fill_value=0)["group"], n_groups)
-    record = {"n_rows_used": len(results)} if hasattr(model, "n_regions_") else record
-    record |= outlier_record(results) if "outlier" in results else {}
-    if whole:
-        record["results"] = results.astype(object).reindex(table.text.index).to_dict("list")
-    return record

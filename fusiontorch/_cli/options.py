@@ -80,7 +80,11 @@ Units = Annotated[
 ]
 Coordinates = Annotated[Names, column_list("Where each row lies: on a map, or with one, in time.")]
 File = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A table: CSV, TSV, spaced text, xlsx or Parquet.")
+    Path,
+    typer.Argument(
+        metavar="FILE",
+        help="A table: CSV, xlsx, Parquet, JSON, Stata, SPSS or SAS; - reads a pipe.",
+    ),
 ]
 Groups = Annotated[
     int | None, typer.Option(min=1, metavar="K", help="The number of groups, if you know it.")
@@ -94,9 +98,13 @@ PenaltyOption = Annotated[
     Penalty, typer.Option(case_sensitive=False, metavar="P", help=f"{', '.join(Penalty)}.")
 ]
 Covariates = Annotated[
-    Names, column_list("The columns that explain it, or none. By default, all that can.")
+    Names,
+    column_list(
+        "The columns that explain it, or none. By default, all that can. Also log(x), "
+        "sqrt(x), square(x), spline(x) and a:b, in quotes."
+    ),
 ]
-Columns = Annotated[Names, column_list("The columns to use. By default, all that hold numbers.")]
+Columns = Annotated[Names, column_list("The columns to use. By default, all that can serve.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds the search.")]
 Device = Annotated[str, typer.Option(metavar="NAME", help="Where the paths run: cpu or cuda.")]
 
@@ -130,7 +138,25 @@ class Shared:
         str | None, _reading("MARK", "The decimal mark: . or ,", callback=_as_decimal)
     ] = None
     encoding: Annotated[str | None, _reading("NAME", "Such as utf-8 or cp1251.")] = None
-    sheet: Annotated[str | None, _reading("NAME", "A workbook's sheet, or its number.")] = None
+    sheet: Annotated[str | None, _reading("NAME", "A workbook's sheet, or a zip's file.")] = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """The options that choose and set an estimator."""
+
+    seed: int
+    device: str
+    groups: int | None
+    penalty: str = "mcp"
+    loss: str | None = None
+    quantile: float | None = None
+    family: str | None = None
+    intercept: str = "auto"
+    limits: Any = "auto"
+    share: float | None = None
+    neighbours: int | None = None
+    scoring: str = "multiscale"
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:

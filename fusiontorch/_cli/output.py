@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+import re
 import shlex
 import sys
 from collections.abc import Iterable
@@ -29,15 +30,15 @@ def print_json(record: dict[str, Any]) -> None:
     say(json.dumps(_plain(record), allow_nan=False))
 
 
-def command_line(context: typer.Context) -> str:
-    """The command with the options that are not at their defaults."""
+def command_line(context: typer.Context, **changes: Any) -> str:
+    """The command with the options that are not at their defaults, after any changes to them."""
     words = ["fusiontorch", str(context.info_name)]
     for parameter in context.command.params:
-        value, flag = context.params[str(parameter.name)], parameter.opts[0]
+        value, flag = (context.params | changes)[str(parameter.name)], parameter.opts[0]
         if value is None or value == () or value == parameter.default:
             continue
         if not flag.startswith("--"):
-            words.append(f"./{value}" if str(value).startswith("-") else str(value))
+            words.append(f"./{value}" if re.match("-.", str(value)) else str(value))
         elif value is True:
             words.append(flag)
         else:

@@ -7,8 +7,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from fusiontorch._estimators.columns import Columns
-from fusiontorch._report.words import listed
+from fusiontorch._support.words import listed
 from fusiontorch._tables import Table, numbers
 
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
@@ -82,13 +81,30 @@ def usable(
         else:
             column = table.numbers(name) if numeric else table.categories(name)
             reason = _flaw(column, wanted, 1 - _MOST_MISSING if mixed else _MOST_MISSING)
-        if reason:
+        if reason in ("not numbers", "text with too many categories") and (
+            blame := _blame(table, name)
+        ):
+            table.note(blame)
+        elif reason:
             left[reason].append(name)
         else:
             kept.append(column)
     for reason, columns in left.items():
         _note(table, columns, reason, flag)
     return kept
+
+
+def _blame(table: Table, name: str) -> str | None:
+    """A note on a column that would be numbers, but for some sign or unit in its cells."""
+    cells = table.text[name][~numbers.is_missing(table.text[name])]
+    if numbers.matches(cells, r"[^0-9]{0,4}[0-9][-0-9.,' ]*[^0-9]{0,8}").mean() < 0.8:
+        return None
+    wrong = cells[~numbers.resembles_number(cells)]
+    shown = listed([f"{cell!r} on line {line}" for line, cell in wrong.iloc[:2].items()])
+    return (
+        f"Left out {name!r}, although it looks like numbers: {len(wrong):,} cells have more, such "
+        f"as {shown}. Remove that from the cells or, if it is garbled, set --encoding."
+    )
 
 
 def informative(
@@ -133,6 +149,8 @@ def _flaw(column: pd.Series, wanted: pd.Series, most_missing: float) -> str:
 
 def _first_redundant(frame: pd.DataFrame) -> str | None:
     """With more terms than rows, the estimator selects among them instead."""
+    from fusiontorch._estimators.columns import Columns  # which loads torch
+
     columns = Columns.of(frame, [c for c, kind in enumerate(frame.dtypes) if kind == "category"])
     if not 0 < len(columns.terms) < len(frame) - 1:
         return None

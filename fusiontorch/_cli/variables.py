@@ -1,5 +1,6 @@
 """From a table's columns to a model's variables."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from fusiontorch._cli import screening
 from fusiontorch._cli.options import Names, Shared
-from fusiontorch._report.words import count, listed
+from fusiontorch._support.words import count, listed
 from fusiontorch._tables import Table, categories, limits
 
 _FORMULAS = (
@@ -39,7 +40,8 @@ class Roles:
     def mentioned(self) -> tuple[str, ...]:
         """Every name, which helps to find the header."""
         lists = [[role] if isinstance(role, str) else role or [] for role in astuple(self)[:-1]]
-        return tuple(name for items in lists for item in items for name in item.split(","))
+        names = [name for items in lists for item in items for name in item.split(",")]
+        return (*names, *(part for name in names for part in re.split("[():]", name) if part))
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Variables:
     X: pd.DataFrame
     y: pd.DataFrame
     varying: list[str] = field(default_factory=list)
+    unused: list[str] = field(default_factory=list)  # the file's other columns
     structure: pd.DataFrame | None = None
     candidates: pd.DataFrame | None = None
     coordinates: pd.DataFrame | None = None
@@ -65,15 +68,25 @@ class Picker:
         self.coded = table.find("--categorical", shared.categorical or [])
         self.response: list[str] = []
         self.response += self.find("--response", roles.response)
+        if self.response and any(re.match(r"(?i)\s*spline ?\(", name) for name in self._listed):
+            raise ValueError("A spline is no response. Use log, sqrt or square there.")
         if roles.response and not self.response:
             raise ValueError("--response is empty. Name the column to explain.")
+
+    @property
+    def _listed(self) -> list[str]:
+        """The responses as they were typed, but for those that name a column."""
+        names = (name for item in self.roles.response or [] for name in item.split(","))
+        return [name for name in names if self.table.named(name) is None]
 
     def find(self, flag: str, wanted: Names, word: str | None = None) -> list[str]:
         """The columns listed; none if the list is just `word`."""
         if wanted == [word] and self.table.named(str(word)) is None:
             return []
-        names = self.table.find(flag, wanted or [])
+        names = self.table.find(flag, wanted or [], terms=flag not in ("--units", "--censored"))
         taken = {"--ignore": self.ignored, "--response": self.response}
+        if flag == "--covariates" and (own := self.table.terms.sources(self.response)):
+            taken["--response"] = [n for n in names if own & self.table.terms.sources([n])]
         for other, theirs in taken.items():
             if both := [name for name in names if name in theirs]:
                 raise ValueError(f"{both[0]!r} is in both {flag} and {other}. Keep one.")
@@ -104,7 +117,7 @@ class Picker:
         frame = pd.concat([y, *given.values(), *(as_units(table, name) for name in units)], axis=1)
         optional = []
         if roles.covariates is None:
-            taken = {*given, *self.response, *self.ignored, *units}
+            taken = table.terms.sources([*given, *self.response, *self.ignored, *units])
             others = [name for name in table.names if name not in taken]
             if self.response:
                 others = screening.without_units(table, others, self.coded, bool(units or places))
@@ -121,10 +134,12 @@ class Picker:
         _note_codes(table, frame[[*y, *named]])
         if (roles.varying or places) and not (varying or nothing):
             varying = named
+        used = table.terms.sources([*given, *self.response, *named, *units])
         return Variables(
             X=frame[named],
             y=frame[list(y)],
             varying=varying,
+            unused=[name for name in table.names if name not in used],
             structure=frame[structure] if structure else None,
             candidates=frame[candidates] if candidates else None,
             coordinates=frame[places] if places else None,

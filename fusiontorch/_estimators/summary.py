@@ -11,6 +11,7 @@ from fusiontorch._estimators.layout import Layout
 from fusiontorch._estimators.units import KnownUnits
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._mixture.families import FAMILIES
+from fusiontorch._support.words import without_rounding
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -175,6 +176,7 @@ def wald_table(
     coef: pd.Series, errors: np.ndarray, df: np.ndarray | float, alpha: float
 ) -> pd.DataFrame:
     """Each estimate with its standard error, its t test and its interval."""
+    coef = without_rounding(coef, 1e4 * errors)  # what an exact fit leaves of a zero
     table = coef.to_frame("coef")
     table["std err"], table["t"] = errors + 0 * coef, coef / errors
     table["P>|t|"] = 2 * stats.t.sf(np.abs(table["t"]), df)

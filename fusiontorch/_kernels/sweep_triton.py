@@ -98,10 +98,10 @@ def shrunk(radius, step, table, PIECES: tl.constexpr):
         if k + 1 < PIECES:
             passed = pull >= curvature * tl.load(table + 4 * k + 4)
         convex = curvature > 0
-        inside = convex & ~passed & (pull > curvature * low)
+        inside = convex & (passed == 0) & (pull > curvature * low)
         t = tl.where(inside, pull / tl.where(convex, curvature, 1.0), low)
         cost = t * (0.5 * curvature * t - pull) + step * tl.load(table + 4 * k + 1)
-        better = (inside | (passed_previous & ~(convex & passed))) & (cost < least)
+        better = (inside | (passed_previous & ((convex & passed) == 0))) & (cost < least)
         best, least = tl.where(better, t, best), tl.where(better, cost, least)
         passed_previous = passed
     return best

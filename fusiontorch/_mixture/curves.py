@@ -8,6 +8,7 @@ import numpy as np
 
 from fusiontorch._data.table import Table
 from fusiontorch._mixture.expectation import Expectation
+from fusiontorch._support.splines import knots_of, spline_terms
 from fusiontorch._tuning import HANDFUL
 
 
@@ -47,7 +48,7 @@ def _useful(
     n = len(x)
     design = np.linalg.qr(root * np.column_stack([np.ones(n), x]))[0]
     for c, column in enumerate(x.T):
-        terms = _spline_terms(column, knots)
+        terms = spline_terms(column, knots_of(column, knots))
         fresh = root * terms - design @ (design.T @ (root * terms))
         basis, sizes, mixes = np.linalg.svd(fresh, full_matrices=False)
         seen = sizes > 1e-6 * np.linalg.norm(root)
@@ -57,13 +58,3 @@ def _useful(
         if pays and design.shape[1] + basis.shape[1] <= n / 4:
             design = np.column_stack([design, basis])
             yield c, terms @ mixes[seen].T
-
-
-def _spline_terms(x: np.ndarray, count: int) -> np.ndarray:
-    """The nonlinear terms of a natural cubic spline."""
-    knots = np.unique(np.quantile(x, np.linspace(0.25 / count, 1 - 0.25 / count, count)))
-    if len(knots) < 3:
-        return np.zeros((len(x), 1))
-    cubes = np.clip(x[:, None] - knots, 0, None) ** 3
-    ramps = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-    return ramps[:, :-1] - ramps[:, -1:]

@@ -56,7 +56,7 @@ def on_curve(columns: list[str], beaten: int | None = None) -> Notes:
         "Note: a smooth curve in {columns} fits better than {than}. Transform that covariate or "
         "the response, or add its square."
     )
-    return (message("curve", text, columns=" and ".join(columns), than=than),)
+    return (message("curve", text, columns=" and ".join(columns), than=than, each=columns),)
 
 
 def on_slopes(column: str) -> Notes:

@@ -3,14 +3,12 @@
 from fusiontorch._report.clusters import of_clusters
 from fusiontorch._report.findings import Findings
 from fusiontorch._report.outliers import of_outliers
-from fusiontorch._report.page import as_html
 from fusiontorch._report.regions import of_regions
 from fusiontorch._report.regression import of_regression
 from fusiontorch._report.text import as_text
 
 __all__ = [
     "Findings",
-    "as_html",
     "as_text",
     "of_clusters",
     "of_outliers",

@@ -1,15 +1,12 @@
 """The findings of a clustering."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
-from fusiontorch import plots
 from fusiontorch._estimators import FusionClustering
 from fusiontorch._report import findings
-from fusiontorch._report.findings import Findings, Picture, Section
-from fusiontorch._report.words import listed, number
+from fusiontorch._report.findings import Findings, Picture, Section, drawing
+from fusiontorch._support.words import listed, number, without_rounding
 
 
 def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
@@ -50,8 +47,8 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
             ),
         ],
         pictures=[
-            Picture("Each row, in the colour of its group.", partial(plots.groups, model, X)),
-            Picture("The order in which the rows fuse.", partial(plots.dendrogram, model)),
+            Picture("Each row, in the colour of its group.", drawing("groups", model, X)),
+            Picture("The order in which the rows fuse.", drawing("dendrogram", model)),
         ],
         coefficients=table,
         facts={"Model": "Fusion clustering", "Columns": listed(used, 30), "Route": model.route_},
@@ -76,7 +73,8 @@ def _centres(model: FusionClustering, values: pd.DataFrame) -> pd.DataFrame:
     for name, kind in values.dtypes.items():
         for k, own in groups[name]:
             ends = [np.nan] * 2 if kind == "boolean" else own.quantile([0.025, 0.975])
-            lines.append((name, k, fitted[name][k] if name in fitted else own.mean(), *ends))
+            centre = fitted[name][k] if name in fitted else own.mean()
+            lines.append((name, k, without_rounding(np.float64(centre), own.abs().max()), *ends))
     return pd.DataFrame(lines, columns=["column", "group", "centre", "low", "high"])
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiontorch._report.words import number
+from fusiontorch._support.words import number
 
 EVERY_GROUP = "all"
 

@@ -1,12 +1,14 @@
 """A regression's estimates in plain words."""
 
+import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fusiontorch._report.coefficients import EVERY_GROUP
-from fusiontorch._report.words import listed, number
+from fusiontorch._support.words import listed, number
 
 _MOST_TERMS = 3
 
@@ -28,27 +30,56 @@ def on_differences(table: pd.DataFrame, family: str, centre: np.ndarray, never: 
     where = where if len(table) > len(others) + 1 else ""
     compared = f"Compared with group {base}{where}, {_subject(response, family)} {listed(parts)}."
     sentences = opening + [compared] * bool(parts)
-    for term in slopes["term"].unique()[:_MOST_TERMS]:
+    bent = _bent(table["term"])[0]
+    for term in [term for term in slopes["term"].unique() if term not in bent][:_MOST_TERMS]:
         values = slopes.loc[slopes["term"] == term, "estimate"]
         parts = [f"{_change(value, family)} in group {k}" for k, value in enumerate(values, base)]
         sentences.append(f"{_step(term)}, {_subject(response, family)} {listed(parts)}.")
     return sentences
 
 
-def on_slopes(table: pd.DataFrame, family: str, pooled: dict[str, float]) -> list[str]:
-    """The clearest effects that all the rows share. `pooled` has the slopes without groups."""
+def on_slopes(table: pd.DataFrame, family: str, plain: dict[str, tuple[float, float]]) -> list[str]:
+    """The clearest effects that all the rows share.
+
+    `plain` has the slopes of least squares without groups, and their errors.
+    """
     several = "1" in set(table["group"])
     shared = table[table["group"] == EVERY_GROUP] if several else table.iloc[1:]
-    clear = shared[shared["p_value"] < 0.05]
+    bent, own = _bent(table["term"])
+    clear = shared[(shared["p_value"] < 0.05) & ~shared["term"].isin(bent)]
     order = (clear["estimate"] / clear["std_error"]).abs().sort_values(ascending=False).index
-    sentences = [_on_slope(row, family, several) for _, row in clear.loc[order].iterrows()]
-    sentences = sentences[:_MOST_TERMS]
-    turned = [r.term for r in clear.itertuples() if r.estimate * pooled.get(r.term, 0) < 0]
+    sentences, turned = [], []
+    for rank, (_, row) in enumerate(clear.loc[order].iterrows()):
+        slope, error = plain.get(row["term"], (row["estimate"], 0.0))
+        turned += [row["term"]] * bool(slope * row["estimate"] < 0 and abs(slope) > 2 * error)
+        gap = abs(slope - row["estimate"])
+        far = not several and gap > max(abs(row["estimate"]) / 5, 2 * row["std_error"])
+        beside = f" Least squares, which follows the mean, gives {_change(slope, family)}."
+        sentences += [_on_slope(row, family, several) + beside * bool(far)] * (rank < _MOST_TERMS)
     if several and turned:
         sentences.append(f"Ignoring the groups reverses the direction for {listed(turned)}.")
-    if shared["p_value"].notna().any() and clear.empty:
+    if own:
+        sentences.append(
+            f"The effect of {listed(own)} has several terms, so no one slope describes it."
+        )
+    elif shared["p_value"].notna().any() and clear.empty:
         sentences.append(f"No shared covariate has a clear link with {table['response'].iloc[0]}.")
     return sentences
+
+
+def _bent(terms: pd.Series) -> tuple[set[str], list[str]]:
+    """The terms that cannot change alone, and the columns that they share."""
+    parts = {
+        term: re.sub(r"^(square|spline[1-9])\((.+)\)$", r"\2", term).split(":") for term in terms
+    }
+    stems = Counter(
+        stem.partition("[")[0] for term, own in parts.items() if own != [term] for stem in own
+    )
+    plain = {term.partition("[")[0] for term, own in parts.items() if own == [term]}
+    shared = [stem for stem in stems if stem in plain]
+    return {
+        t for t, own in parts.items() if {s.partition("[")[0] for s in own} & set(shared)
+    }, shared
 
 
 def _on_slope(row: Any, family: str, several: bool) -> str:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fusiontorch import plots
-from fusiontorch._report.words import count, listed
+from fusiontorch._report.cautions import Caution
 from fusiontorch._support.messages import Message
+from fusiontorch._support.words import count, listed, without_rounding
 from fusiontorch._tuning import SURE
 
 
@@ -42,6 +42,18 @@ class Findings:
     pictures: list[Picture] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    has_groups: bool = True  # False if any groups may well be chance
+    caution: Caution | None = None
+    next_command: str | None = None  # which heeds it
+
+
+def drawing(plot: str, *arguments: Any, **named: Any) -> Callable[..., Any]:
+    """That function of `plots`, with these arguments. Matplotlib loads only if it is drawn."""
+
+    def draw(*more: Any, **axes: Any) -> Any:
+        return resolve_name(f"fusiontorch.plots.{plot}")(*arguments, *more, **named, **axes)
+
+    return draw
 
 
 def memberships(labels: np.ndarray, probabilities: np.ndarray, lines: pd.Index) -> pd.DataFrame:
@@ -83,7 +95,8 @@ def group_table(rows: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
     groups = rows["group"]
     sizes = groups.value_counts().sort_index()
     table = pd.DataFrame({"rows": sizes, "share": (sizes / len(rows)).map("{:.0%}".format)})
-    means = values.select_dtypes("number").iloc[:, :5].groupby(groups).mean()
+    means = values.select_dtypes("number").iloc[:, :5]
+    means = without_rounding(means.groupby(groups).mean(), means.abs().max())
     return pd.concat([table, means.add_prefix("mean ")], axis=1).reset_index()
 
 
@@ -91,4 +104,4 @@ def path_picture(model: Any) -> Picture:
     """The solution path."""
     member = "unit" if hasattr(model, "unit_labels_") else "row"
     caption = f"Each line is a {member}. As the penalty grows, those that agree fuse into groups."
-    return Picture(caption, partial(plots.path, model))
+    return Picture(caption, drawing("path", model))

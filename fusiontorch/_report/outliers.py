@@ -1,16 +1,13 @@
 """The findings of a search for outliers."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from fusiontorch._outliers import LoCO
-from fusiontorch._report.findings import Findings, Picture, Section, group_record
-from fusiontorch._report.words import listed, number
-from fusiontorch.plots._style import NEUTRAL, canvas, colour, finish, plane
+from fusiontorch._report.findings import Findings, Picture, Section, drawing, group_record
+from fusiontorch._support.words import listed, number
 
 _MOST_ROWS, _MOST_COLUMNS = 20, 8
 
@@ -51,8 +48,10 @@ def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
             )
         ],
         pictures=[
-            Picture("The rows, with the outliers ringed.", partial(_draw_rows, X, flagged)),
-            Picture("The scores. Outliers lie beyond the line.", partial(_draw_scores, model)),
+            Picture("The rows, with the outliers ringed.", drawing("_outliers.rows", X, flagged)),
+            Picture(
+                "The scores. Outliers lie beyond the line.", drawing("_outliers.scores", model)
+            ),
         ],
         facts={
             "Model": f"Local connectivity (LoCO), {model.scoring} score",
@@ -88,18 +87,3 @@ def _reasons(model: LoCO, X: pd.DataFrame, flagged: np.ndarray) -> pd.DataFrame:
     table = model.explain(X[wanted]).set_index("row")
     cells = zip(table["column"], table["value"], table["typical"], strict=True)
     return table.assign(text=[f"{name} = {number(a, 4)} ({number(b, 4)})" for name, a, b in cells])
-
-
-def _draw_rows(X: pd.DataFrame, flagged: np.ndarray, ax: Axes) -> None:
-    projection, names = plane(X.to_numpy(), list(X))
-    points = (X - X.mean() * (X.shape[1] > 2)).to_numpy() @ projection
-    across, up = np.column_stack([points, X.index])[:, :2].T
-    canvas(ax).scatter(across, up, s=14, color=colour(0), alpha=0.6, lw=0)
-    ax.scatter(across[flagged], up[flagged], s=50, fc="none", ec=colour(3), label="outlier")
-    finish(ax, "Rows", *[*names, "line"][:2])
-
-
-def _draw_scores(model: LoCO, ax: Axes) -> None:
-    canvas(ax).hist(model.scores_, 40, color=colour(0))
-    ax.axvline(-model.offset_, color=NEUTRAL, linestyle=":")
-    finish(ax, "Scores", "score", "rows")

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from fusiontorch._report.findings import Findings, Picture
-from fusiontorch._report.words import cells
+from fusiontorch._support.words import cells
 
 _MOST_MARKS = 300  # beyond which a layer is smaller as pixels
 _NAME_COLUMNS = ("response", "term", "column", "candidates", "set apart by")

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiontorch import plots
 from fusiontorch._report import coefficients
-from fusiontorch._report.findings import Findings, Picture, Section
-from fusiontorch._report.words import count, listed, number
+from fusiontorch._report.findings import Findings, Picture, Section, drawing
+from fusiontorch._support.words import count, listed, number
 
 _MOST_PICTURES = 12
 
@@ -31,7 +30,7 @@ def of_regions(model: Any, lines: pd.Index) -> Findings:
     extents = table[["term", "region"]].join(summary.groups.reset_index(drop=True), how="inner")
     record = {"n_rows_used": len(lines), "response": [response], "family": model.family}
     record |= {"n_regions": counts, "estimates": table.to_dict("records")}
-    draw = partial(plots.regions, model)
+    draw = drawing("regions", model)
     return Findings(
         f"Regions in {response}",
         _sentences(model, terms),

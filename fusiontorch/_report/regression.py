@@ -1,24 +1,33 @@
 """The findings of a regression."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fusiontorch import plots
+from fusiontorch import losses
 from fusiontorch._report import coefficients, effects, findings
-from fusiontorch._report.findings import Findings, Picture, Section
+from fusiontorch._report.cautions import Caution, caution_on
+from fusiontorch._report.findings import Findings, Picture, Section, drawing
 from fusiontorch._report.outliers import on_lines, outlier_record, worst_rows
-from fusiontorch._report.words import count, listed
+from fusiontorch._support.words import count, listed
 
 _MOST_RESPONSES = 3  # that get sentences
+_LEVEL = 0.05  # of the test of groups
 
 
 def of_regression(
-    model: Any, X: pd.DataFrame, y: pd.DataFrame, candidates: Any, extras: dict[str, pd.Series]
+    model: Any,
+    X: pd.DataFrame,
+    y: pd.DataFrame,
+    candidates: Any,
+    extras: dict[str, pd.Series],
+    pvalue: float | None = None,
 ) -> Findings:
-    """The tables are those that the model was fitted to, indexed by the file's lines."""
+    """The tables are those that the model was fitted to, indexed by the file's lines.
+
+    `pvalue` is that of the test of groups, if it was run.
+    """
     summary, responses, family = model.summary(), list(y), getattr(model, "family", "gaussian")
     table = coefficients.estimates(model, responses)
     rows = findings.memberships(model.labels_, model.probabilities_, y.index)
@@ -38,17 +47,23 @@ def of_regression(
         record["n_units"] = len(own_rows)
         record["group_units"] = np.bincount(own_rows["group"], minlength=model.n_groups_).tolist()
         groups.insert(1, "units", np.take(record["group_units"], groups["group"]))
-    sentences = _headline(model, record.get("group_units", record["group_sizes"]), members)
+    sizes, caution = record.get("group_units", record["group_sizes"]), caution_on(model, X, y)
+    sentences = _headline(model, sizes, members, caution, pvalue)
+    record |= {} if pvalue is None else {"p_value": pvalue}
     centre = model._new_rows(X if X.shape[1] else None, y, **extras).z.mean(0)
     for name in responses[:_MOST_RESPONSES]:
         own = table[table["response"] == name]
-        pooled = _pooled_slopes(model, X, y[name]) if family == "gaussian" and not extras else {}
+        plain = family == "gaussian" and not extras
+        pooled = _least_squares(model, X, y[name]) if plain else {}
         sentences += [
             *effects.on_differences(own, family, centre, model._fit.never),
             *effects.on_slopes(own, family, pooled),
         ]
+    if len(table) > len(responses) * model.n_groups_ and (kind := _kind_of_slopes(model)):
+        sentences.append(kind)
     if model.n_groups_ > 1 and candidates is None:  # a boundary is certain by construction
         sentences.append(findings.on_certainty(own_rows, members))
+    told = {"outliers", *["weak evidence"] * (pvalue is not None)}
     found = Findings(
         f"Subgroups in {listed(responses)}",
         sentences,
@@ -63,7 +78,9 @@ def of_regression(
         pictures=_pictures(model, X, y, extras),
         coefficients=table,
         facts={"Model": summary.title, **summary.facts, "Route": model.route_},
-        notes=[note for note in model._fit.notes if note.kind != "outliers"],
+        notes=[note for note in model._fit.notes if note.kind not in told],
+        has_groups=pvalue is None or pvalue < _LEVEL,
+        caution=caution,
     )
     if hasattr(model, "outliers_"):
         _add_outliers(found, model, y.join(X, rsuffix=" "))
@@ -72,14 +89,49 @@ def of_regression(
     return found
 
 
-def _headline(model: Any, sizes: list[int], members: str) -> list[str]:
-    if model.n_groups is not None or model.n_groups_ > 1:
-        return findings.on_sizes(sizes, bool(model.n_groups), model._fit.notes, members)
-    if any(note.kind == "smooth" for note in model._fit.notes):
+def _headline(
+    model: Any, sizes: list[int], members: str, caution: Caution | None, pvalue: float | None
+) -> list[str]:
+    """It claims no more than the evidence."""
+    notes, but = model._fit.notes, f" But {caution.clause}." if caution else ""
+    if caution and caution.grave and model.n_groups is None and model.n_groups_ > 1:
         return [
-            f"No subgroups were found: the {sizes[0]:,} units vary smoothly around one regression."
+            f"No conclusion on subgroups yet: {caution.clause}.",
+            f"The model as it stands has {count(len(sizes), 'group')}, which are described below. "
+            "They may only patch that.",
         ]
+    if pvalue is not None and pvalue >= _LEVEL:
+        return [
+            f"No clear subgroups were found: one group often gives as good a split by chance "
+            f"(p = {pvalue:.2f}).{but}",
+            f"The best split has {count(len(sizes), 'group')}, which are described below. Take "
+            "them as a guess.",
+        ]
+    if model.n_groups is not None or model.n_groups_ > 1:
+        first, *rest = findings.on_sizes(
+            sizes, bool(model.n_groups), () if pvalue else notes, members
+        )
+        tested = f" One group seldom gives so clear a split (p = {pvalue:.2g})." if pvalue else ""
+        return [first + tested + but, *rest]
+    if any(note.kind == "smooth" for note in notes):
+        smooth = f"the {sizes[0]:,} units vary smoothly around one regression"
+        return [f"No subgroups were found: {smooth}.{but}"]
+    if caution:
+        return [f"No subgroups were found among the {sizes[0]:,} {members}: {caution.clause}."]
     return [f"No subgroups were found: one regression describes all {sizes[0]:,} {members}."]
+
+
+def _kind_of_slopes(model: Any) -> str:
+    """Nothing, for a GLM's. Its sentences speak of odds and ratios."""
+    if getattr(model, "family", "gaussian") != "gaussian":
+        return ""
+    if isinstance(loss := getattr(model, "loss", None), losses.Quantile) or loss == "quantile":
+        return f"These are the slopes of the {float(getattr(loss, 'tau', 0.5)):g} quantile."
+    if model._layout.limits or "censored" in model._layout.extras:
+        return "These are the slopes of the median that the response would have with no cut-off."
+    if hasattr(model, "family") or "units" in model._layout.extras:
+        return "These are the slopes of the mean."
+    return "These are robust slopes: they follow the median row, and give outliers little say."
 
 
 def _caption(model: Any, caveat: str) -> str:
@@ -104,32 +156,43 @@ def _caption(model: Any, caveat: str) -> str:
     return " ".join(parts).strip()
 
 
-def _pooled_slopes(model: Any, X: pd.DataFrame, y: pd.Series) -> dict[str, float]:
-    """The clear slopes of least squares on the common terms, with no groups."""
-    if model.n_groups_ == 1 or len(model.varying_names_) > 1 or not model.support_.any():
+def _least_squares(model: Any, X: pd.DataFrame, y: pd.Series) -> dict[str, tuple[float, float]]:
+    """Each term's slope and its standard error by least squares, with no groups."""
+    layout = model._layout
+    used = layout.varies.copy()
+    used[~layout.varies] = model.support_
+    if not 0 < used.sum() < len(y) - 1:
         return {}
-    x = model._layout.columns.encode(X)[:, model.support_]
-    x, centred = (x - x.mean(0)) / x.std(0), y.to_numpy() - y.mean()
+    x = layout.columns.encode(X)[:, used]
+    scale, centred = x.std(0), y.to_numpy() - y.mean()
+    x = (x - x.mean(0)) / scale
     inverse = np.linalg.pinv(x.T @ x)
     slopes = inverse @ (x.T @ centred)
-    clear = np.square(slopes) > 4 * np.var(centred - x @ slopes) * inverse.diagonal()
-    return dict(zip(np.array(model.common_names_)[model.support_], slopes * clear, strict=True))
+    errors = np.sqrt(np.var(centred - x @ slopes) * inverse.diagonal())
+    pairs = zip(slopes / scale, errors / scale, strict=True)
+    return dict(zip(np.array(layout.columns.terms)[used], pairs, strict=True))
 
 
 def _pictures(
     model: Any, X: pd.DataFrame, y: pd.DataFrame, extras: dict[str, pd.Series]
 ) -> list[Picture]:
-    data = model, X if X.shape[1] else None, y
+    data, several = (model, X if X.shape[1] else None, y), model.n_groups_ > 1
     caption = "Each thin line is a unit, and each thick one is a group's mean."
     return [
-        *[Picture(caption, partial(plots.trajectories, *data, **extras))] * ("units" in extras),
-        Picture("Each row, in the colour of its group.", partial(plots.groups, *data, **extras)),
+        *[Picture(caption, drawing("trajectories", *data, **extras))] * ("units" in extras),
+        Picture(
+            "Each row, in the colour of its group." if several else "The rows, and the fit.",
+            drawing("groups", *data, **extras),
+        ),
         Picture(
             "What is left unexplained, without the groups and with them. Several peaks before "
-            "and one after speak for groups.",
-            partial(plots.residuals, *data, **extras),
+            "and one after speak for groups."
+            if several
+            else "What is left unexplained. An even band speaks for the model; a bend or a "
+            "funnel, against it.",
+            drawing("residuals", *data, **extras),
         ),
-        *[findings.path_picture(model)] * bool(len(model.path_)),
+        *[findings.path_picture(model)] * (several and len(model.path_) > 0),
     ]
 
 
@@ -160,5 +223,5 @@ def _add_boundary(found: Findings, model: Any, candidates: pd.DataFrame) -> None
     sets = [listed(list(candidates.columns[list(s)])) for s in model.ranking_]
     table = pd.DataFrame({"candidates": sets[: len(model.criteria_)], "BIC": model.criteria_})
     found.sections.append(Section("What decides the group", table, "Lower is better."))
-    boundary = partial(plots.boundary, model, candidates)
+    boundary = drawing("boundary", model, candidates)
     found.pictures.insert(0, Picture("Where one group gives way to another.", boundary))

@@ -3,7 +3,7 @@
 import textwrap
 
 from fusiontorch._report.findings import Findings
-from fusiontorch._report.words import cells
+from fusiontorch._support.words import cells
 
 _WIDTH, _MOST_LINES = 88, 40
 
@@ -11,6 +11,7 @@ _WIDTH, _MOST_LINES = 88, 40
 def as_text(found: Findings) -> str:
     """The sentences and the tables."""
     blocks = ["\n".join(textwrap.fill(sentence, _WIDTH) for sentence in found.sentences)]
+    blocks += [f"Try this next:\n{found.next_command}"] * bool(found.next_command)
     for title, table, caption in found.sections:
         lines = [title, cells(table.iloc[:_MOST_LINES]).to_string(index=False)]
         if len(table) > _MOST_LINES:

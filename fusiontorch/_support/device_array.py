@@ -119,7 +119,7 @@ def _fetched(value: Any) -> Any:
     return np.asarray(value) if isinstance(value, DeviceArray) else value
 
 
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+_FUNCTIONS: dict[Any, Any] = {
     np.ndim: lambda own, a: a.ndim,
     np.ones_like: lambda own, a: own._on_device(torch.ones_like, a),
     np.where: lambda own, *operands: own._on_device(torch.where, *operands),

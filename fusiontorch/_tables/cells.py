@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyarrow import compute
+from pyarrow import compute, types
 
 TEXT = pd.StringDtype("pyarrow")
 
@@ -54,6 +54,14 @@ class Cells:
         widths = np.full(len(text), len(columns)) if widths is None else widths
         return cls(text, np.broadcast_to(exact, text.shape), widths, separator)
 
+    @classmethod
+    def of_typed(cls, columns: list[pa.Array]) -> Self:
+        """From columns that know their types. Their rows are counted from 1."""
+        numeric = (types.is_integer, types.is_floating, types.is_decimal)
+        exact = np.array([any(test(c.type) for test in numeric) for c in columns], bool)
+        lines = 1 + np.arange(len(columns[0]) if columns else 0)
+        return cls.of(list(map(_spelt, columns)), lines, exact)
+
     @property
     def filled(self) -> np.ndarray:
         """Which cells are not empty, (rows, columns)."""
@@ -67,6 +75,14 @@ class Cells:
     def columns(self, which: np.ndarray) -> Self:
         """The columns that a mask picks."""
         return replace(self, text=self.text.loc[:, which], exact=self.exact[:, which])
+
+
+def _spelt(column: pa.Array) -> pa.Array:
+    """Arrow spells a number with the fewest digits that give it back."""
+    try:
+        return column.cast(pa.large_string())
+    except pa.ArrowException:  # lists, records and bytes
+        return pa.array([None if v is None else str(v) for v in column.to_pylist()], pa.string())
 
 
 def _tidied(column: pa.Array) -> pa.Array:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 import charset_normalizer
 
@@ -13,17 +14,29 @@ _MARKS = {  # UTF-32's begin like UTF-16's, so they come first
 }
 _CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1258), 874, 932, 949, 950)] + ["gb18030"]
 _POLISH = rb"[a-z\xe0-\xff][\xa3\xb3\xb9\xbf][a-z\xe0-\xff]"  # in cp1252, signs inside a word
+# Files that begin as text does, or that a user of statistics may have.
+_KINDS = {
+    rb"%PDF-": "a PDF document",
+    rb"\{\\rtf": "an RTF document",
+    rb"(?i)\s*<(!doctype html|html|\?xml)": "an HTML or XML document",
+    rb"(RD[XAB][23]\n)?[XB]\n\x00\x00\x00[\x02\x03]": "an R data file",
+    rb"ARROW1\x00|FEA1": "a Feather or Arrow file",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"SQLite format 3\x00": "an SQLite database",
+    rb"(?s).{257}ustar": "a tar archive",
+}
+_AMOUNT = re.compile(r"[-+(]?\s?[€£¥]?\s?-?[0-9][0-9.,'’\s]*[€£¥%]?[-)]?")
 _SAMPLE = 1 << 20
 _STRAY = re.compile("[\udc80-\udcff]")  # how "surrogateescape" keeps a byte that is not UTF-8
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text. An encoding that had to be guessed adds a note."""
-    encoding = encoding or _unicode_form(data)
-    if encoding is not None:
+    if encoding is None:
+        _require_text(data)
+    if (encoding := encoding or _unicode_form(data)) is not None:
         return _decoded(data, encoding)
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > len(data[:4096]) / 20:
-        raise ValueError("This is not a table in a known format. Save it as CSV, xlsx or Parquet.")
     text = data.decode("utf-8-sig", "surrogateescape")
     if (stray := _STRAY.search(text)) is None:
         return text
@@ -37,6 +50,24 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     encoding = _code_page(data)
     notes.append(f"The file is not UTF-8, and was read as {encoding}. --encoding sets another.")
     return _decoded(data, encoding)
+
+
+def _require_text(data: bytes) -> None:
+    """Any other file is refused by the name of its kind."""
+    head = data[:4096]
+    controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", head))
+    kind = next((name for start, name in _KINDS.items() if re.match(start, head)), None)
+    if kind is None and (controls <= len(head) / 20 or _unicode_form(data)):
+        return
+    if kind is None:
+        import puremagic
+
+        with suppress(puremagic.PureError):
+            kind = next((m.name for m in puremagic.magic_string(data[: 1 << 16])), None)
+    raise ValueError(
+        f"This is not a table in a known format{f', but: {kind}' if kind else ''}. Save the table "
+        "as CSV, xlsx or Parquet."
+    )
 
 
 def _unicode_form(data: bytes) -> str | None:
@@ -54,15 +85,27 @@ def _code_page(data: bytes) -> str:
     """Judged on the words alone, which a table's digits would drown."""
     first = next(re.finditer(rb"[\x80-\xff]", data)).start()
     fields = re.split(rb'[,;\t\r\n"]', data[max(0, first - 100) : first + _SAMPLE])[:-1] or [data]
-    words = b" ".join(dict.fromkeys(field for field in fields if not field.isascii()))
-    matches = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES, threshold=0.5)
+    fields = [field.strip() for field in dict.fromkeys(fields) if not field.isascii()]
+    # A wrong page only garbles a word, but it would turn a column of amounts into text.
+    numeric = [field for field in fields if re.search(rb"[0-9]", field)]
+    amounts = {
+        page: {f for f in numeric if _AMOUNT.fullmatch(f.decode(page, "replace"))}
+        for page in _CODE_PAGES
+    }
+    most = max(amounts.values(), key=len)
+    pages = [page for page in _CODE_PAGES if len(amounts[page]) >= len(most) * (len(most) > 1)]
+    plain = "cp1252" if "cp1252" in pages else pages[0]
+    words = b" ".join(field for field in fields if field not in most)
+    if not re.search(rb"[\x81-\x9f\xb3\xb9\xbf-\xff]", words):  # signs alone, as in "cost (£)"
+        return plain
+    matches = charset_normalizer.from_bytes(words, cp_isolation=pages, threshold=0.5)
     best = matches.best()
     # Western text has its accents among plain letters, and is the likeliest where pages tie.
     western = len(b"".join(re.findall(rb"[\x80-\xff]{3,}", words))) < len(words) / 10
     western &= not re.search(_POLISH, words)
     tied = [m for m in matches if best is not None and m.chaos <= best.chaos + 0.05]
     if best is None or (western and any("cp1252" in m.could_be_from_charset for m in tied)):
-        return "cp1252"
+        return plain
     return best.encoding
 
 

@@ -1,37 +1,44 @@
 """From a file to its table: the format, the header, and the rows that are data."""
 
 import re
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from fusiontorch._tables import delimited, limits
+from fusiontorch._tables.archives import unpacked
 from fusiontorch._tables.cells import Cells, Reading
 from fusiontorch._tables.decoding import decode
 from fusiontorch._tables.footer import footer_length
 from fusiontorch._tables.header import find_top, unique_names
+from fusiontorch._tables.packages import package_format, read_package
 from fusiontorch._tables.parquet import read_parquet
+from fusiontorch._tables.records import is_json, read_records
 from fusiontorch._tables.table import Table
 from fusiontorch._tables.workbooks import read_workbook
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_ARCHIVES = (b"\x1f\x8b", b"BZh91", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+STANDARD_INPUT = Path("-")
 
 
 def read_table(path: Path, reading: Reading, notes: list[str]) -> Table:
     """The format is told by the contents. Whatever is assumed, now or later, goes into `notes`."""
-    with path.open("rb") as stream:
+    with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else path.open("rb") as stream:
         data = stream.read(limits.MAX_BYTES + 1)  # a pipe has no size
     limits.require_bytes(len(data))
-    if data.startswith(_ARCHIVES):
-        raise ValueError("The file is compressed. Unpack it first.")
+    data, sheet = unpacked(data, reading.sheet, notes)
     if data.startswith(b"PAR1\x15"):
         body, names = read_parquet(data)
+    elif package_format(data):
+        body, names = read_package(data, path, reading.encoding, notes)
     elif data.startswith(_WORKBOOKS):
-        body, names = _framed(read_workbook(data, reading.sheet, notes), reading, notes)
+        body, names = _framed(read_workbook(data, sheet, notes), reading, notes)
+    elif is_json(text := decode(data, reading.encoding, notes)):
+        body, names = read_records(text)
     else:
-        cells = delimited.split(decode(data, reading.encoding, notes), reading.separator)
-        body, names = _framed(cells, reading, notes)
+        body, names = _framed(delimited.split(text, reading.separator), reading, notes)
     if body.text.empty:
         raise ValueError("The table has a header but no rows. Export it again, with its data.")
     if reading.names and len(reading.names) != len(names):

@@ -1,8 +1,7 @@
 """The cells of a Parquet file."""
 
-import numpy as np
 import pyarrow as pa
-from pyarrow import parquet, types
+from pyarrow import parquet
 
 from fusiontorch._tables import limits
 from fusiontorch._tables.cells import Cells
@@ -18,15 +17,4 @@ def read_parquet(data: bytes) -> tuple[Cells, list[str]]:
         raise ValueError(f"The Parquet file is damaged ({error}). Export it again.") from None
     kept = [c for c, name in enumerate(table.column_names) if not name.startswith("__index_level")]
     table = table.select(kept)
-    numeric = (types.is_integer, types.is_floating, types.is_decimal)
-    exact = np.array([any(test(kind) for test in numeric) for kind in table.schema.types], bool)
-    cells = Cells.of(list(map(_spelt, table.columns)), 1 + np.arange(len(table)), exact)
-    return cells, table.column_names
-
-
-def _spelt(column: pa.ChunkedArray) -> pa.Array:
-    """Arrow spells a number with the fewest digits that give it back."""
-    try:
-        return column.cast(pa.large_string())
-    except pa.ArrowException:  # lists, records and bytes
-        return pa.array([None if v is None else str(v) for v in column.to_pylist()], pa.string())
+    return Cells.of_typed(table.columns), table.column_names

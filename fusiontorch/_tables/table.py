@@ -11,6 +11,7 @@ import pandas as pd
 from fusiontorch._tables import categories, numbers
 from fusiontorch._tables.cells import Cells, Reading
 from fusiontorch._tables.header import folded, tidy
+from fusiontorch._tables.terms import Terms
 
 _SAMPLE_ROWS, _MOST_LISTED = 1000, 30
 
@@ -21,15 +22,24 @@ class Table:
     Attributes:
         text: the cells under their names, indexed by the file's line numbers.
         notes: what was assumed in reading it.
+        terms: the columns that have been worked out from those.
     """
 
     def __init__(self, cells: Cells, names: list[str], reading: Reading, notes: list[str]) -> None:
         self.text, self.names, self.notes = cells.text.set_axis(names, axis=1), names, notes
         self._exact = dict(zip(names, cells.exact.T, strict=True))
-        self._separator, self._reading = cells.separator, reading
+        self._cells, self._separator, self._reading = cells, cells.separator, reading
+        self.terms = Terms(self)
 
-    def find(self, flag: str, wanted: Iterable[str]) -> list[str]:
-        """The columns in lists such as "age,Dose,7": by name in any letter case, or by number."""
+    def with_columns(self, mask: np.ndarray, names: list[str]) -> "Table":
+        """The table of some of its columns, under these names."""
+        return Table(self._cells.columns(mask), names, self._reading, self.notes)
+
+    def find(self, flag: str, wanted: Iterable[str], terms: bool = False) -> list[str]:
+        """The columns in lists such as "age,Dose,7": by name in any letter case, or by number.
+
+        With `terms`, the lists may also have such as log(age).
+        """
         found = []
         for pieces in (item.split(",") for item in wanted):
             while pieces:
@@ -37,7 +47,8 @@ class Table:
                 runs = range(min(len(pieces), 5), 1, -1)
                 size = next((n for n in runs if self.named(",".join(pieces[:n]))), 1)
                 name, pieces = ",".join(pieces[:size]), pieces[size:]
-                found += [self.one(flag, name)] if name.strip() else []
+                made = self.terms.make(name) if terms and self.named(name) is None else []
+                found += made or ([self.one(flag, name, terms)] if name.strip() else [])
         return list(dict.fromkeys(found))
 
     def named(self, name: str) -> str | None:
@@ -49,12 +60,16 @@ class Table:
 
     def holds_numbers(self, name: str) -> bool:
         """Whether at least half of the column's values are numbers."""
+        if name in self.terms.made:
+            return True
         cells = self.text[name][~numbers.is_missing(self.text[name], self._reading.missing)]
         some = cells.iloc[:: 1 + len(cells) // _SAMPLE_ROWS]
         return len(some) > 0 and numbers.resembles_number(some).mean() >= 0.5
 
     def numbers(self, name: str) -> pd.Series:
         """The column in float64, with NaN where it is missing."""
+        if name in self.terms.made:
+            return self.terms.made[name].values
         cells, exact = self.text[name], self._exact[name]
         present = ~numbers.is_missing(cells, self._reading.missing)
         values = np.full(len(cells), np.nan)
@@ -84,7 +99,7 @@ class Table:
         if note not in self.notes:
             self.notes.append(note)
 
-    def one(self, flag: str, wanted: str) -> str:
+    def one(self, flag: str, wanted: str, terms: bool = False) -> str:
         """The column with that name or number, or an error with a suggestion."""
         if name := self.named(wanted):
             if f"{name}.1" in self.names:
@@ -92,6 +107,20 @@ class Table:
             return name
         if re.fullmatch(r"\s*[0-9]{1,9}\s*", wanted) and 0 < int(wanted) <= len(self.names):
             return self.names[int(wanted) - 1]
+        if (
+            terms
+            and (call := re.fullmatch(r"\s*(\w+) ?\((.+)\)\s*", wanted))
+            and self.named(call[2])
+        ):
+            raise ValueError(
+                f"{flag} names {wanted.strip()!r}, which cannot be made. The transforms are "
+                "log(x), sqrt(x), square(x), spline(x) and a:b."
+            )
+        if (
+            terms
+            and len(parts := re.split(r"(?i)\b(?:log|sqrt|square|spline)\(|\)$|:", wanted)) > 1
+        ):
+            wanted = next((part for part in parts if part.strip() and not self.named(part)), wanted)
         if close := get_close_matches(folded(wanted), self._by_folded_name, 1):
             hint = f"Did you mean {self._by_folded_name[close[0]][0]!r}?"
         else:

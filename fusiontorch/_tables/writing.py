@@ -10,7 +10,7 @@ from fusiontorch._tables.cells import TEXT
 from fusiontorch._tables.header import unique_names
 from fusiontorch._tables.table import Table
 
-_FORMULA = r"(?s)\s*[-=+@＝＋－＠].*"
+FORMULA = r"\s*[-=+@＝＋－＠].*"
 
 
 def as_csv(frame: pd.DataFrame) -> bytes:
@@ -57,5 +57,5 @@ def _defused(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "biuf":
         return column
     cells = column.astype(TEXT).fillna("")
-    risky = numbers.matches(cells, _FORMULA) & ~numbers.matches(cells, numbers.PLAIN)
+    risky = numbers.matches(cells, f"(?s){FORMULA}") & ~numbers.matches(cells, numbers.PLAIN)
     return cells.mask(risky, "'" + cells) if risky.any() else cells

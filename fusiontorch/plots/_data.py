@@ -63,12 +63,19 @@ def residuals(
 ) -> Axes:
     """The residuals of one pooled fit, and those within the groups.
 
+    With one group those are the same, so it draws the residuals against the fit.
     `response` is the column of y or, for a clustering, of X. `extras` are as in `groups`.
     """
     rows, names = fitted_rows(model, X, y, extras)
     if response not in range(len(names)):
         raise ValueError(f"response must be from 0 to {len(names) - 1}, got {response!r}.")
     fit, observed, ax = model._fit, rows.y[:, response], canvas(ax)
+    known = getattr(model, "_known", None)
+    own = None if known is None or rows.unit is None else known.changes[rows.unit]
+    fitted = fit.fitted(rows, np.eye(len(fit.theta))[fit.labels], own)[:, response]
+    after = observed - fitted
+    if len(fit.theta) == 1:
+        return _against_fit(ax, fitted, after, names[response])
     design = np.column_stack([rows.z, rows.x[:, fit.beta.any(1)]])
     design[:, 1:] = scale(design)[:, 1:]
     family = FAMILIES[fit.family or "gaussian"]
@@ -76,9 +83,6 @@ def residuals(
     before = observed - family.mean(
         design @ pooled.coef + (0 if rows.offset is None else rows.offset[:, 0])
     )
-    known = getattr(model, "_known", None)
-    own = None if known is None or rows.unit is None else known.changes[rows.unit]
-    after = observed - fit.fitted(rows, np.eye(len(fit.theta))[fit.labels], own)[:, response]
     # A few far rows must not squeeze the rest into one bar.
     low, high = np.quantile(np.r_[before, after], [0.1, 0.9])
     reach = 1.5 * (high - low) or 1.0
@@ -100,6 +104,19 @@ def residuals(
     beyond = np.count_nonzero((after < ends[0]) | (after > ends[1]))
     title = f"Residuals, with {beyond} out of view" if beyond else "Residuals"
     return finish(ax, title, f"residual of {names[response]}", "rows")
+
+
+def _against_fit(ax: Axes, fitted: np.ndarray, residual: np.ndarray, name: str) -> Axes:
+    """With a running median, which shows a bend. A constant fit leaves only a histogram."""
+    if not np.ptp(fitted):
+        ax.hist(residual, _BINS, color=colour(0), alpha=0.7)
+        return finish(ax, "Residuals", f"residual of {name}", "rows")
+    ax.scatter(fitted, residual, s=10, color=colour(0), alpha=0.5, linewidths=0)
+    ax.axhline(0, color=NEUTRAL, lw=1)
+    bands = np.array_split(fitted.argsort(), min(max(len(fitted) // 20, 1), 15))
+    medians = [[np.median(values[band]) for band in bands] for values in (fitted, residual)]
+    ax.plot(*medians, color=colour(1), lw=2, label="running median")
+    return finish(ax, "Residuals against the fit", f"fitted {name}", "residual")
 
 
 def fitted_rows(model: Any, X: Any, y: Any, extras: dict[str, Any]) -> tuple[Rows, list[str]]:

@@ -1,5 +1,6 @@
 """The edge side of a scheme: its dual array, and the sweep that updates it."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -99,16 +100,14 @@ def edge_pass(problem: Problem, step: float) -> "EdgePass | None":
     from fusiontorch._kernels import sweep_triton as kernels
 
     shape = problem.n_units, width, width if fusion.grouping == "group" else 1
-    layout = shape, *problem.graph._listed()
+    make = partial(kernels.EdgePass, shape, *problem.graph._listed())
     if isinstance(fusion, EdgeTangent) and (table := fusion.original._table()) is not None:
         lines = to_array(table.double())[:, [START, QUADRATIC, LINEAR]] * [1, 2 * step, step]
         lines[0, 0] = -1.0  # so that it holds at zero too
-        return kernels.EdgePass(
-            *layout, uploaded(lines.ravel(), y, y.dtype), kernels.TANGENT, fusion.anchor
-        )
+        return make(uploaded(lines.ravel(), y, y.dtype), kernels.TANGENT, fusion.anchor)
     if isinstance(fusion, Tangent):
-        return kernels.EdgePass(*layout, (step * fusion.slopes.T).contiguous(), kernels.CAPS)
+        return make((step * fusion.slopes.T).contiguous(), kernels.CAPS)
     if (table := fusion._table()) is None:
         return None
     segments = leftover_segments(to_array(table.double()), step)
-    return kernels.EdgePass(*layout, uploaded(segments, y, y.dtype), kernels.LEFTOVER)
+    return make(uploaded(segments, y, y.dtype), kernels.LEFTOVER)

@@ -94,9 +94,8 @@ class Delegate(Newton):
         members = first_members(self.labels, self.contracted.n_units)
         theta = partition.by_unit(partition.theta)[members].reshape(len(members), -1, y.shape[1])
         shift = None if self.shift is None else uploaded(self.shift.copy(), y, y.dtype)
-        return State(
-            *(uploaded(v.copy(), y, y.dtype) for v in (theta, self.beta)), shift, self.scale
-        )
+        own, beta = (uploaded(values.copy(), y, y.dtype) for values in (theta, self.beta))
+        return State(own, beta, shift, self.scale)
 
 
 def on_host(problem: Problem, last: tuple[Problem, Problem] | None) -> Problem:

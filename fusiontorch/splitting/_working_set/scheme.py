@@ -98,7 +98,10 @@ class WorkingSet(Scheme):
             return _handed(other, other.start(problem, state))
         memory, inner = old if isinstance(old, _Memory) else None, self._inner_for(problem)
         kind = Delegate if inner else Ascent if Ascent.suits(problem) else Newton
-        source, problem = problem, on_host(problem, memory and (memory.source, memory.problem))
+        source, problem = (
+            problem,
+            on_host(problem, (memory.source, memory.problem) if memory else None),
+        )
         if memory is None or type(memory.solver) is not kind:
             state = head_start(problem, state) if self._splits and source.y.is_cpu else state
             partition = Partition(problem, to_array(state.theta), splits=self._splits)

@@ -13,6 +13,11 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10**digits - 1 < abs(value) < 1e15 else f"{value:.{digits}g}"
 
 
+def without_rounding(values: Any, scale: Any) -> Any:
+    """With zero for what is only the rounding of numbers of that size, such as −2.2e-16."""
+    return values * ~(abs(values) <= 1e-10 * scale) + 0.0
+
+
 def count(n: int, noun: str) -> str:
     """Such as "1 row" and "2,000 rows"."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"

@@ -1,0 +1,136 @@
+"""What the headline must say when a line with groups is not the best account of the data."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fusiontorch._support.splines import knots_of, spline_terms
+from fusiontorch._support.words import listed
+from fusiontorch._tuning import NOTABLE
+
+_SLIGHT = 0.05  # of what a column explains, in its bends
+_NEARLY_ALL = 0.85  # of a spline's gain; a transform that has so much is the simpler account
+
+
+class Caution(NamedTuple):
+    """A clause for the headline, and any columns to replace by terms such as log(x)."""
+
+    clause: str
+    transforms: dict[str, str]
+    grave: bool = False  # whether any groups may only patch it
+    exposure: str | None = None  # a covariate to give as that instead
+
+
+def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
+    """A curve comes first, then a limit, a changing spread, and any other misfit."""
+    notes, response = {note.kind: note.values for note in model._fit.notes}, listed(list(y))
+    curved = [name for name in X if repr(name) in notes.get("curve", {}).get("each", ())]
+    if (name := notes.get("exposure", {}).get("name")) in list(X):
+        clause = f"{response} grows in proportion to {name}, which may be an exposure"
+        return Caution(clause, {name: ""}, True, name)
+    if curved:
+        grave = _bend(*_regression(model, X, y, curved)) > _SLIGHT
+        clause = f"{response} follows a curve in {listed(curved)}, so a straight line misleads"
+        slight = f"the line of {response} bends slightly in {listed(curved)}"
+        return Caution(clause if grave else slight, _transforms(model, X, y, curved), grave)
+    if "limit" in notes:
+        pile = notes["limit"]
+        clause = f"{response} is cut off at a {pile['end']} of {pile['limit']:g}"
+        return Caution(f"{clause}, which the estimates allow for", {})
+    if spreading := _spreading(model):
+        clause = f"the spread of {response} changes with {listed(spreading)}"
+        return Caution(f"{clause}, which the estimates allow for", _transforms(model, X, y, []))
+    if "misfit" in notes:
+        return Caution(f"no model fits {response} well", _transforms(model, X, y, []))
+    return None
+
+
+def _spreading(model: Any) -> list[str]:
+    layout, fit = model._layout, model._fit
+    names = [*layout.varying_names[1:], *(layout.common_names[c] for c in fit.columns)]
+    first = fit.scaling.structure.shape[1]
+    columns = dict.fromkeys(term[0] - first for term in fit.model.mixture.form.spreading)
+    return [names[c] for c in columns]
+
+
+def _regression(
+    model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]
+) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
+    """For least squares: the design, the response on about η's scale, and the curves' places."""
+    columns, values = model._layout.columns, y.iloc[:, 0].to_numpy(float)
+    design = np.column_stack([np.ones(len(y)), columns.encode(X)])
+    measured = getattr(model, "family", "gaussian") == "gaussian"
+    target = values if measured else np.log(values + values.mean() / 10)
+    return design, target, {name: 1 + columns.terms.index(name) for name in curved}
+
+
+def _bend(design: np.ndarray, y: np.ndarray, places: dict[str, int]) -> float:
+    """The share of what the columns explain that only their splines do."""
+    bends = [spline_terms(x, knots_of(x, 5)) for x in design.T[list(places.values())]]
+    flat, straight, bent = (
+        _misfit(own, y)
+        for own in (
+            np.delete(design, list(places.values()), 1),
+            design,
+            np.hstack([design, *bends]),
+        )
+    )
+    return (straight - bent) / (flat - bent + 1e-300)
+
+
+def _transforms(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]) -> dict[str, str]:
+    """The simplest that nearly straighten the data."""
+    (design, values, places), name = _regression(model, X, y, curved), str(y.columns[0])
+    responses, measured = {name: (values, 0.0)}, getattr(model, "family", "gaussian") == "gaussian"
+    if measured and y.shape[1] == 1 and values.min() > 0 and not _is_term(name):
+        responses[f"log({name})"] = np.log(values), 2 * np.log(values).sum()  # its Jacobian
+    best, least = {}, math.inf
+    for own, (target, jacobian) in responses.items():
+        chosen, score = _straightened(design, target, places)
+        if (score := score + jacobian + NOTABLE * (own != name)) < least:
+            best, least = chosen | {name: own}, score
+    return {old: new for old, new in best.items() if new != old}
+
+
+def _straightened(
+    design: np.ndarray, y: np.ndarray, places: dict[str, int]
+) -> tuple[dict[str, str], float]:
+    """A term for each curved column in turn, and the BIC with them all."""
+    chosen, design = {}, design.copy()
+    for name, place in places.items():
+        x = design[:, place].copy()
+        options: dict[str, tuple[np.ndarray, Any]] = {
+            name: (x, []),
+            f"spline({name})": (x, spline_terms(x, knots_of(x, 5)).T),
+        }
+        if x.min() >= 0 and not _is_term(name):
+            options[f"sqrt({name})"] = np.sqrt(x), []
+            options |= {f"log({name})": (np.log(x), [])} if x.min() > 0 else {}
+        designs = {
+            term: np.column_stack([design[:, :place], own, design[:, place + 1 :], *more])
+            for term, (own, more) in options.items()
+        }
+        scores = {term: _bic(own, y) for term, own in designs.items()}
+        simple = min(scores.keys() - {f"spline({name})"}, key=scores.__getitem__)
+        flat = _bic(np.delete(design, place, 1), y)
+        gains = [flat - scores[term] for term in (simple, f"spline({name})")]
+        enough = simple != name and gains[0] >= _NEARLY_ALL * gains[1]
+        chosen[name] = simple if enough or gains[0] > gains[1] else f"spline({name})"
+        design = designs[chosen[name]]
+    return chosen, _bic(design, y)
+
+
+def _bic(design: np.ndarray, y: np.ndarray) -> float:
+    return len(y) * math.log(_misfit(design, y) + 1e-300) + design.shape[1] * math.log(len(y))
+
+
+def _misfit(design: np.ndarray, y: np.ndarray) -> float:
+    scaled = design / (np.abs(design).max(0) + 1e-300)
+    return float(np.square(y - scaled @ np.linalg.lstsq(scaled, y)[0]).sum())
+
+
+def _is_term(name: str) -> bool:
+    return bool(re.match(r"(log|sqrt|square|spline[1-9])\(", name))
