@@ -66,13 +66,15 @@ def replicate(name: str, case: Case, seed: int, with_procedure: bool) -> dict[st
     if with_procedure and case.procedure is not None:
         procedure = clone(case.procedure).fit(data.X, data.y)
         scores["procedure"] = rand_score(data.labels, procedure.labels_)
-    if name[0] in "ABC":  # their first slopes are 1
+    if name.startswith(
+        ("Equal groups", "Covariate groups", "Two responses")
+    ):  # their first slopes are 1
         table = model.summary().coefficients
         low, high = table[table.index.str.contains(r"\bx[0-4]$")].to_numpy()[:, -2:].T
         scores["coverage"] = np.mean((low < 1) & (high > 1))
-    if name[0] == "A":
+    if name.startswith("Equal groups"):
         scores |= {"true": model.support_[:5].sum(), "false": model.support_[5:].sum()}
-    if name[0] == "E":
+    if name.startswith("Round clusters"):
         scores["inliers"] = rand_without_outliers(data, model.labels_)
     return scores
 
@@ -108,7 +110,7 @@ def grouped_row(name: str, published: float, s: pd.Series) -> list[object]:
 
 
 def slopes_row(name: str, s: pd.Series) -> list[object]:
-    """Selection and coverage, which have targets in design A."""
+    """Selection and coverage, which have targets with equal groups."""
     if "true" not in s:
         return [name, "", "", f"{s['coverage']:.1%}", ""]
     met = s["true"] == 5 and s["false"] <= 0.5 and 0.92 <= s["coverage"] <= 0.98

@@ -52,7 +52,7 @@ _E = {1: (0.929, 2), 2: (0.879, 2), 5: (0.999, 5), 6: (0.981, 5)}
 
 GROUPED = {
     **{
-        f"A, n {n}, p {p}, K {count}" + ("" if noise == "t5" else f", {noise}"): Case(
+        f"Equal groups, n {n}, p {p}, K {count}" + ("" if noise == "t5" else f", {noise}"): Case(
             partial(sim.equal_groups, n, p, n_groups=count, noise=noise),
             figure,
             CHENG,
@@ -62,29 +62,31 @@ GROUPED = {
         for count, figure in zip((2, 3), figures, strict=True)
     },
     **{
-        f"B, {noise}": Case(partial(sim.covariate_groups, noise=noise), figure, ZHANG)
+        f"Covariate groups, {noise}": Case(
+            partial(sim.covariate_groups, noise=noise), figure, ZHANG
+        )
         for noise, figure in _B.items()
     },
     **{
-        f"C, intercepts {upper} and −1": Case(
+        f"Two responses, intercepts {upper} and −1": Case(
             partial(sim.two_responses, upper=upper), figure, chen("squared", 2)
         )
         for upper, figure in ((3, 0.983), (2, 0.937))
     },
     **{
-        f"D, setting {setting}": Case(
+        f"Long tails, setting {setting}": Case(
             partial(sim.long_tails, setting=setting), figure, chen("l1", 1)
         )
         for setting, figure in enumerate(_D, start=1)
     },
-    "D, setting 2, mean shift": Case(
+    "Long tails, setting 2, mean shift": Case(
         sim.long_tails,
         0.755,
         OutlierShiftRegressor(n_groups=2, refine=False),
         OutlierShiftRegressor(),
     ),
     **{
-        f"E, setting {setting}": Case(
+        f"Round clusters, setting {setting}": Case(
             partial(sim.round_clusters, setting=setting),
             figure,
             schuberg(count),
@@ -92,7 +94,9 @@ GROUPED = {
         )
         for setting, (figure, count) in _E.items()
     },
-    "F, setting 4": Case(sim.correlated_clusters, 0.615, schuberg(2), FusionClustering()),
+    "Correlated clusters, setting 4": Case(
+        sim.correlated_clusters, 0.615, schuberg(2), FusionClustering()
+    ),
 }
 
 UNGROUPED = {

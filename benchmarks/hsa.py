@@ -85,11 +85,11 @@ def study(options: argparse.Namespace, task: Callable[..., dict], *arguments: ob
 
 
 def print_planes(options: argparse.Namespace) -> None:
-    """Design G has a target; the logistic design has none."""
+    """The logistic design has no target."""
     rows = []
     for name, task, family in [
-        ("G, Gaussian", planes, "gaussian"),
-        ("G, Poisson", planes, "poisson"),
+        ("Two planes, Gaussian", planes, "gaussian"),
+        ("Two planes, Poisson", planes, "poisson"),
         ("Logistic", planes, "logistic"),
         ("Logistic, with its structure", structured, "logistic"),
     ]:
@@ -99,7 +99,9 @@ def print_planes(options: argparse.Namespace) -> None:
         met = published and s["rand"] >= s["bayes"] - 0.03 and s["right"] >= 0.9
         figures = [f"{s[column]:.3f}" for column in ("procedure", "rand", "bayes")]
         warned = f"{s['warned']:.0%}" if name == "Logistic" else ""
-        rows.append([name, *figures, f"{s['right']:.0%}", warned, verdict(met) * (name[0] == "G")])
+        rows.append(
+            [name, *figures, f"{s['right']:.0%}", warned, verdict(met) * (family != "logistic")]
+        )
     header = ["Design", "Liu's procedure", "Default", "Bayes rule", "Right K"]
     print_table([*header, "Procedure warns of restating y", "Target"], rows)
 

@@ -1,4 +1,4 @@
-"""The default `SubgroupRegressor` on a million rows of design A, against least squares.
+"""The default `SubgroupRegressor` on a million rows of equal groups, against least squares.
 
 python benchmarks/million.py
 """

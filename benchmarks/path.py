@@ -1,4 +1,4 @@
-"""A 50-λ path with Huber loss and SCAD on design A, n = 1,000, against the R package RSAVS.
+"""A 50-λ path with Huber loss and SCAD on equal groups, n = 1,000, against the R package RSAVS.
 
     python benchmarks/path.py
 

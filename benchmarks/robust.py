@@ -1,4 +1,4 @@
-"""A robust MCP path on design E, setting 6, against eager torch ADMM without contraction.
+"""A robust MCP path on round clusters, setting 6, against eager torch ADMM without contraction.
 
     python benchmarks/robust.py
 

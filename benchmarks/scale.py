@@ -34,20 +34,23 @@ def schuberg(route: str) -> FusionClustering:
     return FusionClustering(n_clusters=5, route=route, **PUBLISHED)
 
 
-A, C = partial(datasets.equal_groups, n_groups=3), datasets.two_responses
-E, G = partial(datasets.round_clusters, setting=5), partial(datasets.two_planes, family="poisson")
+EQUAL, TWO_RESPONSES = partial(datasets.equal_groups, n_groups=3), datasets.two_responses
+ROUND = partial(datasets.round_clusters, setting=5)
+PLANES = partial(datasets.two_planes, family="poisson")
 LINES = {
-    "A, default": Line(A, SubgroupRegressor()),
-    "A, all pairs": Line(A, SubgroupRegressor(route="all pairs"), 10**4),
-    "A, published, all pairs": Line(A, SubgroupRegressor(route="all pairs", **PUBLISHED), 10**5),
-    "C, default": Line(C, SubgroupRegressor()),
-    "E, default": Line(E, FusionClustering()),
-    "E, neighbours": Line(E, FusionClustering(route="neighbours"), 10**4),
-    "E, published, all pairs": Line(E, schuberg("all pairs"), 10**3),
-    "E, published, neighbours": Line(E, schuberg("neighbours"), 10**4),
-    "E, published, stratified": Line(E, schuberg("stratified")),
-    "E, published, divided": Line(E, schuberg("divided"), 10**5),
-    "G, Poisson, default": Line(G, HSA("poisson")),
+    "Equal groups, default": Line(EQUAL, SubgroupRegressor()),
+    "Equal groups, all pairs": Line(EQUAL, SubgroupRegressor(route="all pairs"), 10**4),
+    "Equal groups, published, all pairs": Line(
+        EQUAL, SubgroupRegressor(route="all pairs", **PUBLISHED), 10**5
+    ),
+    "Two responses, default": Line(TWO_RESPONSES, SubgroupRegressor()),
+    "Round clusters, default": Line(ROUND, FusionClustering()),
+    "Round clusters, neighbours": Line(ROUND, FusionClustering(route="neighbours"), 10**4),
+    "Round clusters, published, all pairs": Line(ROUND, schuberg("all pairs"), 10**3),
+    "Round clusters, published, neighbours": Line(ROUND, schuberg("neighbours"), 10**4),
+    "Round clusters, published, stratified": Line(ROUND, schuberg("stratified")),
+    "Round clusters, published, divided": Line(ROUND, schuberg("divided"), 10**5),
+    "Two planes, Poisson, default": Line(PLANES, HSA("poisson")),
 }
 
 

@@ -1,6 +1,6 @@
-"""Every speed target, each in a process of its own.
+"""The main speed benchmarks, each in a process of its own.
 
-python benchmarks/speed.py [S1 S2 ...]
+python benchmarks/speed.py [iteration path ...]
 """
 
 import subprocess
@@ -9,22 +9,22 @@ from pathlib import Path
 
 from common import print_machine
 
-TARGETS = {
-    "S1": ("One ADMM iteration", "iteration", "main"),
-    "S2": ("A path, against RSAVS", "path", "main"),
-    "S3": ("A million rows", "million", "main"),
-    "S4": ("Convex clustering, against CCMMR", "moons", "main"),
-    "S5": ("A robust concave path", "robust", "main"),
-    "S6": ("Logistic HSA, against Clarabel", "logistic", "against_cvxpy"),
-    "S7": ("LoCO, against LocalOutlierFactor", "loco", "speed"),
+BENCHMARKS = {
+    "iteration": ("One ADMM iteration", "main"),
+    "path": ("A path, against RSAVS", "main"),
+    "million": ("A million rows", "main"),
+    "moons": ("Convex clustering, against CCMMR", "main"),
+    "robust": ("A robust concave path", "main"),
+    "logistic": ("Logistic HSA, against Clarabel", "against_cvxpy"),
+    "loco": ("LoCO, against LocalOutlierFactor", "speed"),
 }
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(TARGETS):
-        sys.exit(f"There is no target {unknown.pop()}. Choose from {', '.join(TARGETS)}.")
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(BENCHMARKS)}.")
     print_machine()
-    for name in sys.argv[1:] or TARGETS:
-        title, module, function = TARGETS[name]
-        print(f"## {name}: {title}\n", flush=True)
-        command = [sys.executable, "-c", f"import {module}; {module}.{function}()"]
+    for name in sys.argv[1:] or BENCHMARKS:
+        title, function = BENCHMARKS[name]
+        print(f"## {title}\n", flush=True)
+        command = [sys.executable, "-c", f"import {name}; {name}.{function}()"]
         subprocess.run(command, cwd=Path(__file__).parent, check=True)

@@ -18,3 +18,6 @@ model = ft.SubgroupRegressor(varying="all").fit(time, rates["births"], units=rat
 print(model.summary())
 for group, countries in model.unit_labels_.groupby(model.unit_labels_):
     print(f"group {group}: {', '.join(countries.index[:6])}, …")
+
+ax = ft.plots.trajectories(model, time, rates["births"], units=rates["Country Name"])
+ax.figure.savefig("fertility.png")

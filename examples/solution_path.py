@@ -14,8 +14,10 @@ y = intercepts[groups] + x @ [[1.0, 0.5], [-1.0, 2.0]] + 0.4 * rng.normal(size=(
 problem = ft.Problem(y, common=x, loss=losses.Huber(delta=1.0), fusion=penalties.MCP(lam=0.5))
 print(ft.Solver().solve(problem))
 
+path = ft.Solver().path(problem, n_lams=15)
 print("\n     λ  groups  Rand index")
-for solution in ft.Solver().path(problem, n_lams=15):
+for solution in path:
     print(
         f"{solution.lam:6.3f}  {solution.n_groups:6}  {rand_score(groups, solution.labels):10.3f}"
     )
+ft.plots.path(path).figure.savefig("solution_path.png")

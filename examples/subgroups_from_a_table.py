@@ -17,3 +17,6 @@ print(f"\nAgreement with the hidden truth: {np.mean(model.labels_ == responder):
 
 new = pd.DataFrame({"age": [40, 75], "dose_mg": [30, 30]})
 print(new.assign(responds=model.predict_group_proba(new)[:, 1], benefit=model.predict(new)))
+
+ax = ft.plots.groups(model, trial[["age", "dose_mg"]], trial["benefit"])
+ax.figure.savefig("subgroups_from_a_table.png")

@@ -56,7 +56,8 @@ class FusionClustering(ClusterMixin, GroupEstimator):
             squared loss is convex clustering.
         graph: the pairs that may fuse: "complete", "knn", a `graphs.Graph` on the rows, or a
             function from the standardised points to one. None joins each row to its 10 nearest,
-            weighted by the local density; or without refinement, all pairs up to 500 rows.
+            weighted by the local density; or without refinement, all pairs up to 500 rows and 15
+            neighbours beyond. "knn" has 10. A graph rules out sampling.
         n_clusters: the number of clusters, if it is known. There will be exactly that many.
         covariance: "learn" the correlations within the clusters; learn only the columns' scales,
             "diagonal"; or "identity", to run the paths on X in its own units, as the papers do.
