@@ -1,6 +1,7 @@
 """Terms in a column list, and findings that claim no more than the evidence."""
 
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -180,3 +181,15 @@ def test_a_misspelt_column_is_reported_before_torch_is_loaded(data):
     script = "import sys; sys.modules['torch'] = None; from fusiontorch._cli import app; app()"
     command = [sys.executable, "-c", script, "fit", "t.csv", "--response", "nois"]
     assert "Did you mean 'noise'?" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
+def test_bands_are_compared_with_the_lowest(data, rng):
+    data["age"] = data["arm"].map({"a": "25-40", "b": "<25", "c": ">40"})
+    data["y"] = rng.poisson(data["size"] * data["arm"].map({"a": 4, "b": 8, "c": 2}))
+    found = fit(data, "--response y --covariates age --exposure size --groups 1")
+    glm = smf.poisson("y ~ C(age, Treatment('<25'))", data, exposure=data["size"]).fit(disp=0)
+    for k, band in enumerate(["25-40", ">40"], 1):
+        [said] = [s for s in found["finding"] if f"is {band} rather than <25, the rate of y" in s]
+        expected = np.exp([glm.params.iloc[k], *glm.conf_int().iloc[k]])
+        assert list(map(float, re.findall(r"0\.\d+", said))) == pytest.approx(expected, rel=0.01)
+    assert list(found["coef"]) == ["age[<25]", "age[>40]"]

@@ -97,7 +97,7 @@ def _add_what_the_table_says(
 
     if found.record.get("n_groups", 1) > 1 and found.has_groups:
         alike = companions(table, data.unused, found.rows["group"])
-        found.sentences[1:1] = on_companions(alike)
+        found.sentences[found.opening : found.opening] = on_companions(alike)
         found.record["goes_with"] = [companion.name for companion in alike]
     if (caution := found.caution) is not None and caution.transforms:
         changes: dict[str, Any] = dict.fromkeys(["out", "overwrite", "json"])

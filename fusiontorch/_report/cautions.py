@@ -33,9 +33,9 @@ def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
         return Caution(clause, {name: ""}, True, name)
     if curved:
         grave = _bend(*_regression(model, X, y, curved)) > _SLIGHT
-        clause = f"{response} follows a curve in {listed(curved)}, so a straight line misleads"
-        slight = f"the line of {response} bends slightly in {listed(curved)}"
-        return Caution(clause if grave else slight, _transforms(model, X, y, curved), grave)
+        verdict = "misleads" if grave else "is only a rough guide"
+        clause = f"{response} follows a curve in {listed(curved)}, so a straight line {verdict}"
+        return Caution(clause, _transforms(model, X, y, curved), grave)
     if "limit" in notes:
         pile = notes["limit"]
         clause = f"{response} is cut off at a {pile['end']} of {pile['limit']:g}"

@@ -32,9 +32,10 @@ def on_differences(table: pd.DataFrame, family: str, centre: np.ndarray, never: 
     sentences = opening + [compared] * bool(parts)
     bent = _bent(table["term"])[0]
     for term in [term for term in slopes["term"].unique() if term not in bent][:_MOST_TERMS]:
-        values = slopes.loc[slopes["term"] == term, "estimate"]
+        lines = slopes[slopes["term"] == term]
+        step, values = _step(lines.iloc[0]), lines["estimate"]
         parts = [f"{_change(value, family)} in group {k}" for k, value in enumerate(values, base)]
-        sentences.append(f"{_step(term)}, {_subject(response, family)} {listed(parts)}.")
+        sentences.append(f"{step}, {_subject(response, family)} {listed(parts)}.")
     return sentences
 
 
@@ -50,7 +51,7 @@ def on_slopes(table: pd.DataFrame, family: str, plain: dict[str, tuple[float, fl
     order = (clear["estimate"] / clear["std_error"]).abs().sort_values(ascending=False).index
     sentences, turned = [], []
     for rank, (_, row) in enumerate(clear.loc[order].iterrows()):
-        slope, error = plain.get(row["term"], (row["estimate"], 0.0))
+        slope, error = ({} if row["moved"] else plain).get(row["term"], (row["estimate"], 0.0))
         turned += [row["term"]] * bool(slope * row["estimate"] < 0 and abs(slope) > 2 * error)
         gap = abs(slope - row["estimate"])
         far = not several and gap > max(abs(row["estimate"]) / 5, 2 * row["std_error"])
@@ -88,16 +89,17 @@ def _on_slope(row: Any, family: str, several: bool) -> str:
     if family == "gaussian":
         low, high = map(number, sorted(map(abs, ends)))
     return (
-        f"{_step(row['term'])}, {_subject(row['response'], family)} "
+        f"{_step(row)}, {_subject(row['response'], family)} "
         f"{_change(row['estimate'], family)}{' within each group' * several} "
         f"(95% interval {low} to {high})."
     )
 
 
-def _step(term: str) -> str:
+def _step(row: pd.Series) -> str:
+    term, other = row["term"], f" rather than {row['against']}" * bool(row["against"])
     name, bracket, level = term.partition("[")
     indicator = bracket and level.endswith("]") and not name.endswith(" ")
-    return f"Where {name} is {level[:-1]}" if indicator else f"For each unit more of {term}"
+    return f"Where {name} is {level[:-1]}{other}" if indicator else f"For each unit more of {term}"
 
 
 def _subject(response: str, family: str) -> str:

@@ -42,6 +42,7 @@ class Findings:
     pictures: list[Picture] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    opening: int = 1  # how many sentences belong with the headline
     has_groups: bool = True  # False if any groups may well be chance
     caution: Caution | None = None
     next_command: str | None = None  # which heeds it

@@ -17,6 +17,7 @@ def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
     flagged, ks = model.scores_ > -model.offset_, model.n_neighbors_
     rows = pd.DataFrame({"outlier": flagged, "score": model.scores_}, X.index)
     verb = "stands apart from its" if flagged.sum() == 1 else "stand apart from their"
+    how_many = f"{flagged.sum():,}" if flagged.any() else "None"
     reasons = _reasons(model, X, flagged)
     rows["set_apart_by"] = reasons.groupby("row")["text"].agg("; ".join)
     meaning = (
@@ -26,7 +27,7 @@ def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
         else "Over 1, a row is nobody's neighbour, and scores by its distance from the rest."
     )
     sentences = [
-        f"{flagged.sum():,} of the {len(X):,} rows {verb} neighbours{on_lines(rows)}.",
+        f"{how_many} of the {len(X):,} rows {verb} neighbours{on_lines(rows)}.",
         f"Rows that score over {number(-model.offset_)} are marked. {meaning}",
         "The scores rank the rows for a closer look; they are no test. The fringe of an ordinary "
         "cloud also scores high.",

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fusiontorch import losses
 from fusiontorch._report import coefficients, effects, findings
+from fusiontorch._report.baselines import with_baselines
 from fusiontorch._report.cautions import Caution, caution_on
 from fusiontorch._report.findings import Findings, Picture, Section, drawing
 from fusiontorch._report.outliers import on_lines, outlier_record, worst_rows
@@ -48,11 +49,13 @@ def of_regression(
         record["group_units"] = np.bincount(own_rows["group"], minlength=model.n_groups_).tolist()
         groups.insert(1, "units", np.take(record["group_units"], groups["group"]))
     sizes, caution = record.get("group_units", record["group_sizes"]), caution_on(model, X, y)
-    sentences = _headline(model, sizes, members, caution, pvalue)
+    opening = len(sentences := _headline(model, sizes, members, caution, pvalue))
     record |= {} if pvalue is None else {"p_value": pvalue}
     centre = model._new_rows(X if X.shape[1] else None, y, **extras).z.mean(0)
+    compared = with_baselines(model, table)
     for name in responses[:_MOST_RESPONSES]:
-        own = table[table["response"] == name]
+        own = compared[compared["response"] == name]
+        own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
         plain = family == "gaussian" and not extras
         pooled = _least_squares(model, X, y[name]) if plain else {}
         sentences += [
@@ -81,6 +84,7 @@ def of_regression(
         notes=[note for note in model._fit.notes if note.kind not in told],
         has_groups=pvalue is None or pvalue < _LEVEL,
         caution=caution,
+        opening=opening,
     )
     if hasattr(model, "outliers_"):
         _add_outliers(found, model, y.join(X, rsuffix=" "))
@@ -204,6 +208,7 @@ def _add_outliers(found: Findings, model: Any, values: pd.DataFrame) -> None:
     subject = count(model.outliers_.sum(), "row") if model.outliers_.any() else "No row"
     verb = "lie" if model.outliers_.sum() > 1 else "lies"
     found.sentences.insert(0, f"{subject} {verb} far from the regression{on_lines(found.rows)}.")
+    found.opening += 1 + bool(model.outliers_.any())
     found.record |= outlier_record(found.rows)
     if model.outliers_.any():
         found.sentences.insert(

@@ -162,7 +162,7 @@ class Launches:
             extras.append(largest(on_predictor(plan, self.changes))[None])
         values = torch.cat([self.flat_readings, *extras]).numpy(force=True)
         table = values[: -len(extras)].reshape(self.readings.shape)
-        edge_change, on_rest, sparsity, *_ = [*values[-len(extras) :].tolist(), 0.0, 0.0]
+        edge_change, on_rest, sparsity = np.pad(values[-len(extras) :], (0, 2))[:3].tolist()
         on_theta, top, _, loss_change = np.max(table, 0).tolist()
         mean = float(table[:, kernels.TOTAL_FORCE.value].sum()) / problem.y.numel()
         on_theta *= problem.n_units / problem.n

@@ -100,7 +100,8 @@ def edge_pass(problem: Problem, step: float) -> "EdgePass | None":
     from fusiontorch._kernels import sweep_triton as kernels
 
     shape = problem.n_units, width, width if fusion.grouping == "group" else 1
-    make = partial(kernels.EdgePass, shape, *problem.graph._listed())
+    edges, weights = problem.graph._listed()
+    make = partial(kernels.EdgePass, shape, edges, weights)
     if isinstance(fusion, EdgeTangent) and (table := fusion.original._table()) is not None:
         lines = to_array(table.double())[:, [START, QUADRATIC, LINEAR]] * [1, 2 * step, step]
         lines[0, 0] = -1.0  # so that it holds at zero too
