@@ -33,7 +33,6 @@ plugins:
           options:
             docstring_section_style: list
             filters: ["!^_"]
-            inherited_members: true
             members_order: __all__
             merge_init_into_class: true
             separate_signature: true

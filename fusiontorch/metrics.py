@@ -33,7 +33,7 @@ __all__ = [
 def rand_index(truth: Any, labels: Any) -> float:
     """The share of the pairs of rows on which two partitions agree.
 
-    Example:
+    Examples:
         >>> rand_index(["a", "a", "b", "b"], [0, 0, 0, 1])
         0.5
     """

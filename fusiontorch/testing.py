@@ -23,7 +23,7 @@ _STEPS = (0.05, 1.0, 20.0)  # the last makes the prox problem of a concave penal
 def check_penalty(penalty: penalties.Penalty) -> None:
     """Check a penalty's shapes, values and gradients, and its prox against brute force.
 
-    Example:
+    Examples:
         >>> check_penalty(penalties.MCP(lam=0.5))
     """
     try:
@@ -64,7 +64,7 @@ def check_loss(loss: losses.Loss, y: Tensor | None = None) -> None:
         loss: the loss.
         y: responses that it supports, (n, q) with q of 1 or 2. The default lies between 0 and 1.
 
-    Example:
+    Examples:
         >>> check_loss(losses.Huber())
     """
     random = _Random()
@@ -107,7 +107,7 @@ def check_scheme(scheme: Scheme, rtol: float = 1e-5) -> None:
 
     It must accept at least one, and leave the problem unchanged.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> check_scheme(ft.splitting.AMA())
     """

@@ -30,7 +30,7 @@ def candidate_pool(
         squares: whether to add each column's square.
         products: whether to add the product of each two columns.
 
-    Example:
+    Examples:
         >>> list(candidate_pool([[1.0, 2.0], [3.0, 4.0], [5.0, 7.0]]))
         ['x0', 'x1', 'x0^2', 'x1^2', 'x0*x1']
         >>> candidate_pool([2.0, 3.0, 5.0], lags=2, products=False).to_dict("index")

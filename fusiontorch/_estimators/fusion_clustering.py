@@ -72,7 +72,7 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         route: what the paths run on: "all pairs", nearest "neighbours", a "stratified" sample or,
             for the published estimator, rows that are "divided" into blocks and fused there first.
             "auto" picks one that fits in memory, and samples beyond `max_rows`.
-        max_rows: the size of that sample. Refinement still sees all the rows.
+        max_rows: the size of that sample, 5,000 by default. Refinement sees all the rows.
         n_jobs: how many blocks are fitted at once, as in joblib.
         device: where the paths run. None is the device of X, or the CPU.
         random_state: seeds the search.
@@ -92,7 +92,7 @@ class FusionClustering(ClusterMixin, GroupEstimator):
         route_: the route that was taken, or "given graph".
         notes_: what to bear in mind, such as weak evidence.
 
-    Example:
+    Examples:
         >>> from fusiontorch import datasets
         >>> data = datasets.correlated_clusters(random_state=0)
         >>> model = FusionClustering().fit(data.X)

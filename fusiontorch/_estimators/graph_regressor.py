@@ -49,7 +49,7 @@ class GraphRegressor(RegressorMixin, Stored):
         common_names_: the p terms of B.
         lam_: the λ whose regions led to the answer, in standard units; ∞ if no λ did.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> year, x = np.arange(1900, 2000), np.random.default_rng(0).normal(size=(100, 2))
         >>> y = np.where(year < 1960, 1, -2) * x[:, 0] + x[:, 1] / 10

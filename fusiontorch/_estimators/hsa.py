@@ -57,7 +57,7 @@ class HSA(GLMRegressor):
 
     It also has the attributes of `SubgroupRegressor`; `covariances_` holds the dispersions.
 
-    Example:
+    Examples:
         >>> from fusiontorch import datasets
         >>> X, y, *_ = datasets.two_planes(family="poisson", random_state=0)
         >>> model = HSA(family="poisson").fit(X, y)

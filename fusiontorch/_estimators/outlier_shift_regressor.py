@@ -41,7 +41,7 @@ class OutlierShiftRegressor(GroupRegressor):
 
     It also has the attributes of `SubgroupRegressor`.
 
-    Example:
+    Examples:
         >>> from fusiontorch import datasets
         >>> X, y, *_ = datasets.equal_groups(200, noise="normal", random_state=0)
         >>> y[:4] += 20

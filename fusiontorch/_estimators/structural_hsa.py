@@ -65,7 +65,7 @@ class StructuralHSA(GLMRegressor):
 
     It also has the attributes of `SubgroupRegressor`.
 
-    Example:
+    Examples:
         >>> from fusiontorch import candidate_pool, datasets
         >>> X, y, z, _ = datasets.two_regimes(boundary="circle", random_state=0)
         >>> StructuralHSA().fit(X, y, candidate_pool(z)).selected_names_

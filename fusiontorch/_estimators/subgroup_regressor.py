@@ -59,8 +59,8 @@ class SubgroupRegressor(GroupRegressor):
         route: what the paths run on: "all pairs", nearest "neighbours", a "stratified" sample or,
             for the published estimator, rows that are "divided" into blocks and fused there first.
             "auto" picks one that fits in memory, and samples beyond `max_rows`.
-        max_rows: the size of that sample. Refinement still sees all the rows. With units, it
-            counts those.
+        max_rows: the size of that sample, 5,000 by default. Refinement sees all the rows.
+            With units, it counts those.
         n_jobs: how many blocks are fitted at once, as in joblib.
         device: where the paths run. None is the device of X, or the CPU.
         random_state: seeds the starts and the averaging of memberships.
@@ -84,7 +84,7 @@ class SubgroupRegressor(GroupRegressor):
         criterion_path_: the criterion at each λ of the path; ∞ where there was no candidate.
         route_: the route that was taken.
 
-    Example:
+    Examples:
         >>> from fusiontorch import datasets
         >>> data = datasets.equal_groups(400, n_groups=3, random_state=0)
         >>> model = SubgroupRegressor().fit(data.X, data.y)

@@ -74,7 +74,7 @@ class LoCO(OutlierMixin, Stored):
         distance_unit_: the unit that was used.
         offset_: `decision_function` is `score_samples` less this.
 
-    Example:
+    Examples:
         >>> points = np.r_[np.random.default_rng(0).normal(size=(100, 2)), [[8.0, 8.0]]]
         >>> model = LoCO().fit(points)
         >>> int(model.scores_.argmax()), (model.p_values([[0, 0], [-9, 9]]) < 0.05).tolist()

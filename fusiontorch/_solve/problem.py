@@ -48,7 +48,7 @@ class Problem(nn.Module):
         units: the number of each row's unit, (n,), or None if none were given.
         unit_names: the labels that were given, in sorted order, or None.
 
-    Example:
+    Examples:
         >>> problem = Problem([0.0, 1.0, 5.0], fusion=penalties.L1(lam=0.5))
         >>> problem(torch.tensor([0.5, 0.5, 5.0], dtype=torch.float64)).item()
         4.75

@@ -44,7 +44,7 @@ class Solver:
         progress: whether `path` shows a progress bar. None shows one on a terminal, once a path
             has taken a second.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([0.0, 0.1, 4.0, 4.1], fusion=ft.penalties.MCP(lam=0.5))
         >>> Solver().solve(problem).labels

@@ -28,7 +28,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     argument that is your own class or function cannot be stored. It does hold results for each
     row, from which the data can be partly recovered.
 
-    Example:
+    Examples:
         >>> import tempfile, fusiontorch as ft
         >>> model = ft.LoCO(3).fit([[0.0], [1.0], [2.0], [3.0], [9.0]])
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -42,7 +42,7 @@ def equal_groups(
     0.95·N(0, 0.5²) + 0.05·N(0, 5²); "lognormal", 0.5·exp(N(0, 0.75²)); "uniform" on ±1; or
     "heteroscedastic", Φ(x₁)·N(0, 1). `random_state` is a seed or a NumPy generator.
 
-    Example:
+    Examples:
         >>> equal_groups(400, n_groups=3, random_state=0).X.shape
         (400, 5)
     """

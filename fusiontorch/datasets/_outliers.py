@@ -20,7 +20,7 @@ def local_outliers(scenario: str = "unequal", *, random_state: Any = None) -> Si
     radius uniform from 4 to 6, and 4 outliers around the centre; in "fading ring" the density falls
     to zero at the outer edge.
 
-    Example:
+    Examples:
         >>> local_outliers("ring", random_state=0).labels.sum().item()
         4
     """

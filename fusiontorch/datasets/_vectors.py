@@ -33,7 +33,7 @@ def round_clusters(n: int = 200, *, setting: int = 1, random_state: Any = None) 
     at the origin and (±5, ±5). Each coordinate's noise is standard normal in the odd settings and
     t(2) in the even ones.
 
-    Example:
+    Examples:
         >>> round_clusters(setting=6, random_state=0).X.shape
         (200, 2)
     """

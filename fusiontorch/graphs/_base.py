@@ -20,7 +20,7 @@ class Graph(Operator):
         edges: (m, 2), with i < j in each row, sorted.
         weights: (m,), all positive.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from fusiontorch import graphs
         >>> graphs.Complete(3)(torch.tensor([[0.0], [1.0], [3.0]])).ravel()

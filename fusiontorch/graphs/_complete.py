@@ -13,7 +13,7 @@ class Complete(Graph):
 
     ``Complete(n, weight=n)`` gives the scale of the papers whose loss is a mean.
 
-    Example:
+    Examples:
         >>> Complete(1_000_000).n_edges
         499999500000
     """

@@ -32,7 +32,7 @@ def from_edges(n: int, edges: Any, weights: Any = None) -> EdgeList:
     Edges have no direction. The weights of a repeated edge add up; loops and edges of weight 0
     add nothing to the objective and are dropped.
 
-    Example:
+    Examples:
         >>> graph = from_edges(3, [[1, 0], [1, 2], [0, 1]], [1.0, 2.0, 0.5])
         >>> graph.edges.tolist(), graph.weights.tolist()
         ([[0, 1], [1, 2]], [1.5, 2.0])

@@ -11,7 +11,7 @@ from fusiontorch.graphs._edge_list import EdgeList, all_pairs
 def gaussian(points: Any, phi: float) -> EdgeList:
     """All pairs, with weight exp(−φ·distance²). For many rows, `knn` keeps the heavy edges only.
 
-    Example:
+    Examples:
         >>> gaussian([0.0, 0.0, 1.0], phi=1.0).weights.round(decimals=3).tolist()
         [1.0, 0.368, 0.368]
     """

@@ -23,7 +23,7 @@ def knn(points: Any, k: int = 10, phi: float = 0.0, *, connected: bool = False) 
     Rows in separate components never fuse. ``connected=True`` adds short bridges between the
     components, so that a path can end in one group.
 
-    Example:
+    Examples:
         >>> points = [[0.0], [1.0], [10.0], [11.0]]
         >>> knn(points, k=1).edges.tolist()
         [[0, 1], [2, 3]]

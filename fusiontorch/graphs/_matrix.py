@@ -16,7 +16,7 @@ def from_matrix(W: Any) -> EdgeList:
 
     W is symmetric, or holds one triangle. Each pair counts once, and the diagonal is ignored.
 
-    Example:
+    Examples:
         >>> from_matrix([[0, 2, 0], [2, 0, 1], [0, 1, 0]]).weights.tolist()
         [2.0, 1.0]
     """

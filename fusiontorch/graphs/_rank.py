@@ -16,7 +16,7 @@ def rank(points: Any, power: float = 3.0) -> EdgeList:
     row's rank among the other's neighbours. Ties share their mean rank, and r is at least 1. Liu
     divides the weights by their sum, which only rescales λ; here the nearest pairs have weight 1.
 
-    Example:
+    Examples:
         >>> rank([0.0, 1.0, 100.0], power=2).weights.tolist()
         [1.0, 0.25, 1.0]
     """

@@ -34,7 +34,7 @@ class Loss(Operator):
         smooth: whether the gradient is continuous. None has it probed numerically.
         max_curvature: a bound on the second derivative in η, or None if there is none.
 
-    Example:
+    Examples:
         >>> class Cauchy(Loss):
         ...     def forward(self, eta, y):
         ...         return (y - eta).square().sum(-1).log1p()

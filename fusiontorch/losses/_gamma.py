@@ -6,7 +6,7 @@ from fusiontorch.losses._glm import GLMLoss, bounded_exp, solve_exp
 class Gamma(GLMLoss):
     """y·exp(−η) + η, for positive amounts y with a log link.
 
-    Example:
+    Examples:
         >>> import torch
         >>> Gamma().gradient(torch.zeros(2, 1), torch.tensor([[0.5], [2.0]])).ravel()
         tensor([ 0.5000, -1.0000])

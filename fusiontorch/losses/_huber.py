@@ -13,7 +13,7 @@ class Huber(RadialLoss):
 
     δ is in the units of y; the default suits noise of standard deviation 1.
 
-    Example:
+    Examples:
         >>> Huber(delta=2.0)(torch.zeros(2, 1), torch.tensor([[1.0], [3.0]]))
         tensor([0.5000, 4.0000])
     """

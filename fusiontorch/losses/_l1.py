@@ -10,7 +10,7 @@ from fusiontorch.losses._radial import RadialLoss
 class L1(RadialLoss):
     """‖y − η‖₂: the absolute residual, which fits medians.
 
-    Example:
+    Examples:
         >>> L1()(torch.zeros(1, 2), torch.tensor([[3.0, 4.0]]))
         tensor([5.])
     """

@@ -9,7 +9,7 @@ class Logistic(GLMLoss):
 
     For proportions, give the numbers of trials as the problem's `sample_weight`.
 
-    Example:
+    Examples:
         >>> Logistic()(torch.tensor([[0.0], [1000.0]]), torch.tensor([[1.0], [0.0]])).tolist()
         [0.693..., 1000.0]
     """

@@ -6,7 +6,7 @@ from fusiontorch.losses._glm import GLMLoss, bounded_exp, solve_exp
 class Poisson(GLMLoss):
     """exp(η) − yη, for counts y with a log link. Give log exposures as the problem's `offset`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> Poisson().gradient(torch.zeros(2, 1), torch.tensor([[0.0], [3.0]])).ravel()
         tensor([ 1., -2.])

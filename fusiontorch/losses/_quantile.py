@@ -11,7 +11,7 @@ from fusiontorch.losses._base import Clip, Loss
 class Quantile(Loss):
     """r·(τ − 1[r < 0]), with r = y − η, summed over the responses. It fits the τ-quantile.
 
-    Example:
+    Examples:
         >>> Quantile(tau=0.9)(torch.zeros(2, 1), torch.tensor([[-1.0], [1.0]]))
         tensor([0.1000, 0.9000])
     """

@@ -8,7 +8,7 @@ from fusiontorch.losses._base import Clip, Loss
 class Squared(Loss):
     """½‖r‖², with r = y − η.
 
-    Example:
+    Examples:
         >>> import torch
         >>> Squared()(torch.zeros(2, 1), torch.tensor([[1.0], [3.0]]))
         tensor([0.5000, 4.5000])

@@ -14,7 +14,7 @@ class Tukey(RadialLoss):
     The biweight ignores residuals beyond c, and is not convex. c is in the units of y; the
     default suits noise of standard deviation 1.
 
-    Example:
+    Examples:
         >>> Tukey(c=3.0)(torch.zeros(2, 1), torch.tensor([[3.0], [30.0]]))
         tensor([1.5000, 1.5000])
     """

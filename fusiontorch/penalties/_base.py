@@ -33,7 +33,7 @@ class Penalty(Operator):
     slope comes from autograd and the prox from a numerical search. With `pieces`, both are exact
     and the penalty runs on the compiled kernels.
 
-    Example:
+    Examples:
         >>> class Root(Penalty):
         ...     def profile(self, t):
         ...         return self.lam * t.sqrt()

@@ -10,7 +10,7 @@ from fusiontorch.penalties._base import Grouping, Penalty
 class Log(Penalty):
     """λ·log(1 + t/ε): close to L1 below ε, and ever flatter beyond.
 
-    Example:
+    Examples:
         >>> Log(lam=3.0, eps=1.0).prox(torch.tensor([[1.0], [3.0]]), step=1.0).ravel()
         tensor([0., 2.])
     """

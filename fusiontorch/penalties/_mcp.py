@@ -11,7 +11,7 @@ class MCP(Penalty, _plain_arithmetic=True):
 
     Groups further apart than γλ do not attract each other. γ > 1.
 
-    Example:
+    Examples:
         >>> import torch
         >>> MCP(lam=1.0).prox(torch.tensor([[0.5], [2.0], [4.0]]), step=1.0).ravel()
         tensor([0.0000, 1.5000, 4.0000])

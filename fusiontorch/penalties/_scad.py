@@ -11,7 +11,7 @@ class SCAD(Penalty, _plain_arithmetic=True):
 
     Groups further apart than γλ do not attract each other. γ > 2.
 
-    Example:
+    Examples:
         >>> import torch
         >>> SCAD(lam=1.0).prox(torch.tensor([[0.5], [2.0], [4.0]]), step=1.0).ravel()
         tensor([0., 1., 4.])

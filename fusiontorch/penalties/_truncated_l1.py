@@ -9,7 +9,7 @@ from fusiontorch.penalties._base import Grouping, Penalty, Piece
 class TruncatedL1(Penalty):
     """λ·min(t, τ). Groups further apart than τ never attract each other, whatever λ.
 
-    Example:
+    Examples:
         >>> import torch
         >>> TruncatedL1(lam=1.0, tau=2.0).prox(torch.tensor([[2.0], [3.0]]), step=1.0).ravel()
         tensor([1., 3.])

@@ -49,7 +49,7 @@ class ADMM(Scheme):
         rho: fixes the augmented Lagrangian's weight on an edge of weight 1, and turns the
             acceleration off. ``rho=1.0`` is the papers' iteration.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([[0.0, 0.0], [0.1, 0.1], [5.0, 5.0]])
         >>> ft.Solver(ADMM()).solve(problem).labels

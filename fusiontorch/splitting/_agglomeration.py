@@ -9,7 +9,7 @@ class Agglomeration(WorkingSet):
     A solution is stationary among those that keep the groups of its start, so a warm path is a
     hierarchy, and says that it is `approximate`.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([[0.0, 0.0], [0.1, 0.1], [5.0, 5.0]], loss=ft.losses.Huber())
         >>> solution = ft.Solver(Agglomeration()).solve(problem)

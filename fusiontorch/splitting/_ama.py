@@ -38,7 +38,7 @@ class AMA(DualScheme):
         accelerated: whether to use Nesterov's momentum, with restarts. That takes two more
             edge-sized arrays, and far fewer iterations.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([0.0, 1.0, 5.0], fusion=ft.penalties.L1(lam=0.6))
         >>> ft.Solver(AMA()).solve(problem).labels

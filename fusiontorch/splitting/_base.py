@@ -64,7 +64,7 @@ class Scheme(nn.Module):
         check_every: the iterations between two checks of convergence.
         takes_units: True promises that the scheme allows for `Problem.units`, or objects to them.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([0.0, 1.0, 5.0], fusion=ft.penalties.L1(lam=0.5))
         >>> scheme = ft.splitting.ADMM()

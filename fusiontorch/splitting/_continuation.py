@@ -27,7 +27,7 @@ class Continuation(Nested):
     Args:
         inner: solves each concave stand-in. The default is ``LLA(ADMM())``.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([0.0, 0.2, 5.0, 5.2], fusion=ft.penalties.L0(lam=0.5))
         >>> ft.Solver(Continuation()).solve(problem).labels

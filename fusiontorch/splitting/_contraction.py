@@ -11,7 +11,7 @@ class Contraction(WorkingSet):
             that fail, as `WorkingSet` does. Without that, a path is a hierarchy, and its solutions
             say that they are `approximate`.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> points = [[0.0, 0.0], [0.1, 0.1], [5.0, 5.0], [5.0, 5.2]]
         >>> problem = ft.Problem(points, fusion=ft.penalties.L1(1.0))

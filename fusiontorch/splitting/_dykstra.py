@@ -30,7 +30,7 @@ class Dykstra(DualScheme):
     it starts warm from the last forces. The edges are listed and visited in order, which suits
     a GPU badly.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([0.0, 1.0, 5.0], fusion=ft.penalties.L1(lam=0.6))
         >>> ft.Solver(Dykstra()).solve(problem).labels

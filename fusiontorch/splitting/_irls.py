@@ -26,7 +26,7 @@ class IRLS(Nested):
     Args:
         inner: solves each weighted least-squares stand-in. The default is ``ADMM()``.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> y = [0.0, 0.2, 0.1, 9.0]
         >>> problem = ft.Problem(y, loss=ft.losses.Huber(0.3), fusion=ft.penalties.L1(lam=1.0))

@@ -24,7 +24,7 @@ class LLA(Nested):
     Args:
         inner: solves each convex stand-in. The default is ``ADMM()``.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([0.0, 0.2, 5.0, 5.2], fusion=ft.penalties.SCAD(lam=0.5))
         >>> ft.Solver(LLA(ft.splitting.ADMM())).solve(problem).theta.ravel().round(decimals=4)

@@ -67,7 +67,7 @@ class ProximalGradient(Nested):
         inner: solves each clustering problem: ``ADMM()``, the default, ``AMA()`` or ``Dykstra()``.
         accelerated: whether to use momentum.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([1, 2, 30], loss=ft.losses.Poisson(), fusion=ft.penalties.L1(1.0))
         >>> solution = ft.Solver(ProximalGradient(ft.splitting.AMA())).solve(problem)

@@ -69,7 +69,7 @@ class Sorted(Scheme):
     losses enter by the method of multipliers, whose steps then count as the iterations. Other
     losses enter through ``IRLS(Sorted())``.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> y = torch.cat([torch.linspace(0, 1, 50_000), torch.linspace(9, 10, 50_000)]).double()
         >>> ft.Solver(Sorted()).solve(ft.Problem(y)).n_groups

@@ -65,7 +65,7 @@ class WorkingSet(Scheme):
             steps, or for large convex clustering problems ascends on the flows. There the residual
             is the relative duality gap.
 
-    Example:
+    Examples:
         >>> import fusiontorch as ft
         >>> problem = ft.Problem([[0.0, 0.0], [0.1, 0.1], [5.0, 5.0]], loss=ft.losses.Huber())
         >>> solution = ft.Solver(WorkingSet()).solve(problem)
