@@ -107,6 +107,15 @@ def test_pair_sum_matches_all_pairs_despite_ties_and_outliers(penalty, rng):
     )
 
 
+@pytest.mark.parametrize("n", [1, 30, 128, 1001])
+def test_the_kernels_sort_is_stable(n, rng):
+    values = rng.normal(size=n).round(1)
+    keys, order = values.copy(), np.arange(n)
+    sorted_fusion._sort(keys, order)
+    np.testing.assert_array_equal(order, np.argsort(values, kind="stable"))
+    np.testing.assert_array_equal(keys, np.sort(values))
+
+
 @pytest.mark.parametrize("k", [1, 3])
 @pytest.mark.parametrize("listed", [False, True])
 def test_labels_are_connected_components(listed, k, rng):

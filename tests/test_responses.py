@@ -89,7 +89,9 @@ def test_one_censored_group_matches_its_likelihood(kind, x, rng):
         kind == "limits"
     )
     line = model.group_coef_[0, 0] + model.coef_ * [-9, 0, 9]
-    np.testing.assert_allclose(model.predict([[-9], [0], [9]]), line.clip(*model.limits_))
+    np.testing.assert_allclose(
+        model.predict([[-9], [0], [9]]), line.clip(low[0], 3 if kind == "limits" else np.inf)
+    )
 
 
 @pytest.mark.parametrize("rounded", [False, True], ids=["measured", "whole"])

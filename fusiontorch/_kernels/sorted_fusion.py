@@ -121,6 +121,25 @@ def _concave_gradient(
 
 
 @compiled
+def _merge_sort(keys: np.ndarray, order: np.ndarray) -> None:
+    """A stable sort. Numba's own `argsort` would add seconds to the first run's compiling."""
+    n, width = len(keys), np.int64(1)
+    left_keys, left_order = np.empty(n), np.empty(n, np.int64)
+    while width < n:
+        for first in range(0, n - width, 2 * width):
+            for i in range(width):
+                left_keys[i], left_order[i] = keys[first + i], order[first + i]
+            right, end, place = first + width, min(first + 2 * width, n), first
+            for i in range(width):
+                while right < end and keys[right] < left_keys[i]:
+                    keys[place], order[place] = keys[right], order[right]
+                    place, right = place + 1, right + 1
+                keys[place], order[place] = left_keys[i], left_order[i]
+                place += 1
+        width *= 2
+
+
+@compiled
 def _sort(keys: np.ndarray, order: np.ndarray) -> None:
     """Sort `keys` and carry `order` along. Between iterations few rows change places."""
     budget = 16 * len(keys)
@@ -134,10 +153,7 @@ def _sort(keys: np.ndarray, order: np.ndarray) -> None:
         keys[j], order[j] = key, row
         budget -= i - j
         if budget < 0:
-            ranks = np.argsort(keys, kind="mergesort")
-            sorted_keys, sorted_order = keys[ranks], order[ranks]
-            for r in range(len(keys)):
-                keys[r], order[r] = sorted_keys[r], sorted_order[r]
+            _merge_sort(keys, order)
             return
 
 
@@ -237,7 +253,10 @@ def descend(
     is at most max(stiffness) in every direction.
     """
     n, p = len(theta), len(coef)
-    step = 1 / stiffness.max()
+    stiffest = 0.0
+    for i in range(len(stiffness)):
+        stiffest = larger(stiffest, stiffness[i])
+    step = 1 / stiffest
     convex = len(table) == 1
     keys, levels, counts = np.empty(n), np.empty(n + 1), np.empty(n)
     ends = np.zeros((len(table), 2, n), np.uint64)
