@@ -123,7 +123,7 @@ def _concave_gradient(
 @compiled
 def _merge_sort(keys: np.ndarray, order: np.ndarray) -> None:
     """A stable sort. Numba's own `argsort` would add seconds to the first run's compiling."""
-    n, width = len(keys), np.int64(1)
+    n, width = len(keys), 1
     left_keys, left_order = np.empty(n), np.empty(n, np.int64)
     while width < n:
         for first in range(0, n - width, 2 * width):
