@@ -224,6 +224,7 @@ def _add_outliers(found: Findings, model: Any, values: pd.DataFrame) -> None:
 
 def _add_boundary(found: Findings, model: Any, candidates: pd.DataFrame) -> None:
     found.sentences.insert(1, f"The group is best told by {listed(model.selected_names_)}.")
+    found.opening += 1
     found.record["selected"] = model.selected_names_
     sets = [listed(list(candidates.columns[list(s)])) for s in model.ranking_]
     table = pd.DataFrame({"candidates": sets[: len(model.criteria_)], "BIC": model.criteria_})

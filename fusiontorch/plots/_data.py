@@ -103,6 +103,7 @@ def residuals(
     ax.margins(y=0.25)  # room for the legend
     beyond = np.count_nonzero((after < ends[0]) | (after > ends[1]))
     title = f"Residuals, with {beyond} out of view" if beyond else "Residuals"
+    ax.locator_params(axis="x", nbins=5)  # more long numbers would overlap
     return finish(ax, title, f"residual of {names[response]}", "rows")
 
 
