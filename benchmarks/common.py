@@ -1,5 +1,6 @@
 """Timing, and printing results as Markdown."""
 
+import argparse
 import platform
 import re
 import shutil
@@ -19,6 +20,14 @@ import torch
 from joblib import Parallel, delayed
 
 Result = TypeVar("Result")
+
+
+def parser_of_parts(doc: str, parts: Iterable[str], replicates: int) -> argparse.ArgumentParser:
+    """For a benchmark whose parts can be run alone. By default all run."""
+    parser = argparse.ArgumentParser(description=doc)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--replicates", type=int, default=replicates)
+    return parser
 
 
 def median_seconds(*tasks: Callable[[], object], repeats: int) -> list[float]:

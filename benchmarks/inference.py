@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import peers
-from common import median_seconds, print_table, r_has, verdict, with_error
+from common import median_seconds, parser_of_parts, print_table, r_has, verdict, with_error
 from joblib import Parallel, delayed
 from scipy import special
 from sklearn.metrics import rand_score
@@ -224,9 +224,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--replicates", type=int, default=200)
+    parser = parser_of_parts(__doc__, PARTS, replicates=200)
     parser.add_argument("--only", default="", help="a word in the names of the designs to run")
     arguments = parser.parse_args()
     for part in arguments.parts:

@@ -11,7 +11,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import in_new_process, print_machine, print_table, replicated, seconds, with_error
+from common import (
+    in_new_process,
+    parser_of_parts,
+    print_machine,
+    print_table,
+    replicated,
+    seconds,
+    with_error,
+)
 from scipy import special
 
 from fusiontorch import GraphRegressor
@@ -79,10 +87,8 @@ def print_scale(_: argparse.Namespace) -> None:
 PARTS = {"error": print_error, "none": print_none, "scale": print_scale}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser = parser_of_parts(__doc__, PARTS, replicates=100)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--replicates", type=int, default=100)
     arguments = parser.parse_args()
     print_machine()
     for part in arguments.parts:

@@ -3,7 +3,6 @@
 python benchmarks/panels.py [groups smooth binary peers scale] [--replicates N]
 """
 
-import argparse
 from functools import partial
 from itertools import product
 
@@ -12,6 +11,7 @@ import peers
 from common import (
     in_new_process,
     median_seconds,
+    parser_of_parts,
     print_machine,
     print_table,
     r_has,
@@ -135,9 +135,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--replicates", type=int, default=100)
+    parser = parser_of_parts(__doc__, PARTS, replicates=100)
     arguments = parser.parse_args()
     print_machine()
     for part in arguments.parts:

@@ -17,7 +17,7 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
-from common import print_machine, print_table, replicated, seconds
+from common import parser_of_parts, print_machine, print_table, replicated, seconds
 from scipy import stats
 from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.ensemble import IsolationForest
@@ -174,10 +174,8 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser = parser_of_parts(__doc__, PARTS, replicates=60)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--replicates", type=int, default=60)
     arguments = parser.parse_args()
     if arguments.data is None and {"clusters", "outliers"} & set(arguments.parts):
         parser.error("The suites need --data.")

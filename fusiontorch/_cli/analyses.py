@@ -64,9 +64,8 @@ def subgroups(method: Method, data: Variables) -> Result:
 def regions(method: Method, data: Variables) -> Result:
     """`GraphRegressor`."""
     model = _estimators.GraphRegressor(_family_for(method, data), data.varying or None)
-    y = data.y.iloc[:, 0] if data.y.shape[1] == 1 else data.y
-    model.fit(data.X if data.X.shape[1] else None, y, data.coordinates, **data.extras)
-    return model, _report.of_regions(model, y.index)
+    model.fit(*_fitted_to(data), data.coordinates, **data.extras)
+    return model, _report.of_regions(model, data.y.index)
 
 
 def shifts(method: Method, data: Variables) -> Result:
@@ -124,9 +123,15 @@ def _loss(method: Method) -> str | losses.Loss:
     )
 
 
-def _regression(model: Any, data: Variables, extras: dict[str, Any]) -> Result:
+def _fitted_to(data: Variables) -> tuple[pd.DataFrame | None, pd.DataFrame | pd.Series]:
+    """X and y as the estimators take them."""
     y = data.y.iloc[:, 0] if data.y.shape[1] == 1 else data.y
-    model.fit(X := data.X if data.X.shape[1] else None, y, **extras)
+    return data.X if data.X.shape[1] else None, y
+
+
+def _regression(model: Any, data: Variables, extras: dict[str, Any]) -> Result:
+    X, y = _fitted_to(data)
+    model.fit(X, y, **extras)
     pvalue, asked = None, model.n_groups is not None and data.candidates is None
     if any(note.kind == "weak evidence" for note in model._fit.notes) and not asked:
         pvalue = model.test_groups(X, y, **extras, random_state=model.random_state).pvalue

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from fusiontorch._support.words import listed, number
 from fusiontorch._tables import Table
@@ -58,11 +58,7 @@ def _of_category(name: str, column: pd.Series, groups: pd.Series) -> Companion:
     """By Cramér's V², less what chance gives it."""
     table = pd.crosstab(column, groups)
     counts, n = table.to_numpy(float), len(column)
-    expected = np.outer(counts.sum(1), counts.sum(0)) / n
-    statistic, free = (
-        np.sum((counts - expected) ** 2 / expected),
-        np.prod(np.array(counts.shape) - 1),
-    )
+    statistic, pvalue, free, _ = stats.chi2_contingency(counts, correction=False)
     share = (statistic - free) / (n * (min(counts.shape) - 1))
     # Where one group has nearly all the rows, any column would tell the group of most.
     right = counts.max(1).sum() / n * (share > 0.5)
@@ -70,7 +66,7 @@ def _of_category(name: str, column: pd.Series, groups: pd.Series) -> Companion:
     parts = zip(table, levels, counts.max(0) / counts.sum(0), strict=True)
     words = listed([f"group {k} is {part:.0%} {level}" for k, level, part in parts])
     shown = max(counts.shape) <= HANDFUL // 2 + 1
-    return Companion(name, share, special.chdtrc(free, statistic), right, f": {words}" * shown)
+    return Companion(name, share, pvalue, right, f": {words}" * shown)
 
 
 def _of_numbers(name: str, column: pd.Series, groups: pd.Series) -> Companion:

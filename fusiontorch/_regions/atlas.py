@@ -33,10 +33,6 @@ class Land:
         """In the criterion: the BIC's for its coefficients, and as much twice for its place."""
         return 2 * math.log(self.sites.count) + self.blocks.shape[1] * math.log(self.rows.n)
 
-    def site_sums(self, values: np.ndarray) -> np.ndarray:
-        """Values (n,) added up at each site."""
-        return np.bincount(self.site, values, self.sites.count)
-
 
 @dataclass(frozen=True, eq=False)
 class Atlas:

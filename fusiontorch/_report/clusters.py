@@ -23,7 +23,7 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
         )
     if model.n_clusters_ > 1:
         sentences += [_on_differences(model, values), findings.on_certainty(rows)]
-    table = _centres(model, values)
+    table = _centres(centres, values, model.labels_)
     ends = zip(table["low"], table["high"], strict=True)
     shown = table[["column", "group", "centre"]].assign(
         **{
@@ -67,9 +67,8 @@ def _values(X: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _centres(model: FusionClustering, values: pd.DataFrame) -> pd.DataFrame:
-    groups, lines = values.astype(float).groupby(model.labels_), []
-    fitted = pd.DataFrame(model.cluster_centers_, columns=model.term_names_)
+def _centres(fitted: pd.DataFrame, values: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
+    groups, lines = values.astype(float).groupby(labels), []
     for name, kind in values.dtypes.items():
         for k, own in groups[name]:
             ends = [np.nan] * 2 if kind == "boolean" else own.quantile([0.025, 0.975])
