@@ -55,7 +55,7 @@ USUAL_TAIL = 0.15  # where climbs start: robust, and efficient for normal noise
 
 # --- The search ---
 
-GLANCE = 3  # steps after which seeds are compared
+SHORT_RUN = 3  # steps after which seeds are compared
 FINALISTS = 2  # seeds of a batch that are refined in full, whatever their score
 SAME_MAXIMUM = 0.5  # in the criterion
 TRIALS = 200  # random planes through a few rows; one of them then lies within a third of the rows

@@ -193,3 +193,65 @@ def test_bands_are_compared_with_the_lowest(data, rng):
         expected = np.exp([glm.params.iloc[k], *glm.conf_int().iloc[k]])
         assert list(map(float, re.findall(r"0\.\d+", said))) == pytest.approx(expected, rel=0.01)
     assert list(found["coef"]) == ["age[<25]", "age[>40]"]
+
+
+def test_codes_are_categories_in_a_product_too(data):
+    data["code"] = data["arm"].map({"a": 1, "b": 2, "c": 3})
+    data["y"] = data["size"] * data["code"].map({1: 0, 2: 5, 3: -2}) + data["noise"] / 10
+    options = "--response y --covariates size,code,size:code --categorical code --groups 1"
+    found = fit(data, f"{options} --out out")["coef"]
+    assert [found["size:code[2]"], found["size:code[3]"]] == pytest.approx([5, -2], abs=0.03)
+    new = predicted(data[data["code"] == 2].drop(columns="y"))
+    np.testing.assert_allclose(new["predicted_y"], 5 * new["size"], atol=0.2)
+    wrong = CliRunner().invoke(
+        app, "fit t.csv --response y --covariates log(code) --categorical code"
+    )
+    assert "'code' is in --categorical" in wrong.stderr
+
+
+def test_a_curve_in_a_few_whole_numbers_suggests_a_category(data):
+    data["diet"] = np.tile([1, 2, 3, 4], 75)
+    data["y"] = np.array([0, 3, 3.5, 1])[data["diet"] - 1] + data["noise"]
+    command = fit(data, "--response y --covariates diet")["suggested_command"]
+    assert command.endswith("--covariates diet --categorical diet")
+
+
+def test_counts_suggest_their_family_and_hours_at_a_floor_do_not(data, rng):
+    data["visits"] = rng.negative_binomial(1, 1 / (1 + 3 * np.exp(data["noise"] / 2)))
+    found = fit(data, "--response visits --covariates noise")
+    assert "visits looks like a count" in found["finding"][0]
+    assert found["suggested_command"].endswith("--family negative_binomial")
+    data["hours"] = (500 * (data["noise"] + rng.normal(size=300))).round().clip(lower=0)
+    assert "a floor of 0" in fit(data, "--response hours --covariates noise")["finding"][0]
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.5])
+def test_units_are_suggested_and_then_their_own_slopes(spread, data, rng):
+    data["bird"], data["day"] = np.arange(1, 31).repeat(10), np.tile(np.arange(10), 30)
+    levels, slopes = rng.normal(size=(2, 30)).repeat(10, axis=1)
+    data["y"] = levels + (1 + spread * slopes) * data["day"] + data["noise"]
+    command = fit(data, "--response y --covariates day")["suggested_command"]
+    assert "--units bird" in command
+    found = fit(data, "--response y --covariates day --units bird")
+    assert ("slope of day differs between the units" in found["finding"][0]) == bool(spread)
+    assert ("--varying day" in (found["suggested_command"] or "")) == bool(spread)
+
+
+def test_slopes_that_a_changing_spread_weights_are_not_called_the_means(data):
+    data["day"], data["subject"] = np.tile(np.arange(1, 11), 30), np.arange(30).repeat(10)
+    data["y"] = data["day"] * (1 + data["noise"])
+    text = " ".join(fit(data, "--response y --covariates day --units subject")["finding"])
+    assert "rows count more where the spread is small" in text
+    assert "slopes of the mean" not in text
+
+
+def test_an_outlier_of_a_regression_is_shown_with_its_residual(data):
+    data["y"] = 2 * data["size"] + data["noise"] / 100 + 17 * (data.index == 8)
+    data.to_csv("t.csv", index=False)
+    text = run("outliers t.csv --response y --covariates size").stdout
+    assert float(re.search(r"residual.*\n +10 +0 +(\S+)", text)[1]) == pytest.approx(17, abs=0.05)
+
+
+def test_grades_with_digits_are_not_taken_for_garbled_numbers(data):
+    data.assign(grade=np.tile(["VS1", "SI1", "SI2"], 100)).to_csv("t.csv", index=False)
+    assert "Left out 'arm' and 'grade': not numbers" in run("outliers t.csv").stderr

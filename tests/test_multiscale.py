@@ -76,3 +76,9 @@ def test_it_is_saved_and_pickled(rng, tmp_path):
 def test_an_unknown_scoring_is_named(rng):
     with pytest.raises(ValueError, match="scoring must be one of"):
         LoCO(scoring="wide").fit(rng.normal(size=(30, 2)))
+
+
+def test_a_long_tail_does_not_raise_the_threshold_out_of_reach(rng):
+    """Skew widens the spreads, which shrinks every score. A normal cloud has 1% marked."""
+    marked = [multiscale().fit_predict(rng.lognormal(size=(300, 3))) < 0 for _ in range(10)]
+    assert 0.005 < np.mean(marked) < 0.05

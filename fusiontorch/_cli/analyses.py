@@ -7,7 +7,7 @@ import pandas as pd
 
 from fusiontorch import _estimators, _report, losses
 from fusiontorch._cli.options import Method
-from fusiontorch._cli.variables import Variables
+from fusiontorch._cli.variables import ModelData
 from fusiontorch._outliers import LoCO
 
 Result = tuple[Any, _report.Findings]
@@ -15,7 +15,7 @@ Result = tuple[Any, _report.Findings]
 _MOST_OUTLIERS = 0.05  # of skewed data, a threshold for normal rows would mark far more
 
 
-def subgroups(method: Method, data: Variables) -> Result:
+def subgroups(method: Method, data: ModelData) -> Result:
     """`SubgroupRegressor`, unless the family or a structure calls for a GLM."""
     robust = method.loss is not None or method.quantile is not None
     family = _family_for(method, data, robust)
@@ -61,20 +61,20 @@ def subgroups(method: Method, data: Variables) -> Result:
     return model, found
 
 
-def regions(method: Method, data: Variables) -> Result:
+def regions(method: Method, data: ModelData) -> Result:
     """`GraphRegressor`."""
     model = _estimators.GraphRegressor(_family_for(method, data), data.varying or None)
     model.fit(*_fitted_to(data), data.coordinates, **data.extras)
     return model, _report.of_regions(model, data.y.index)
 
 
-def shifts(method: Method, data: Variables) -> Result:
+def shifts(method: Method, data: ModelData) -> Result:
     """`OutlierShiftRegressor`."""
     model = _estimators.OutlierShiftRegressor(n_groups=method.groups, **_settings(method))
     return _regression(model, data, {})
 
 
-def clusters(method: Method, data: Variables) -> Result:
+def clusters(method: Method, data: ModelData) -> Result:
     """`FusionClustering`."""
     model = _estimators.FusionClustering(
         loss=_loss(method),
@@ -85,7 +85,7 @@ def clusters(method: Method, data: Variables) -> Result:
     return model.fit(_points(data), None, data.weights), _report.of_clusters(model, data.X)
 
 
-def outliers(method: Method, data: Variables) -> Result:
+def outliers(method: Method, data: ModelData) -> Result:
     """`LoCO`, on columns of equal spread."""
     if constant := [name for name, column in _points(data).items() if not np.ptp(column)]:
         raise ValueError(f"Column {constant[0]!r} is constant. Leave it out.")
@@ -97,11 +97,11 @@ def outliers(method: Method, data: Variables) -> Result:
         contamination=share,
     )
     if np.mean(model.fit_predict(data.X) < 0) > _MOST_OUTLIERS and method.share is None:
-        model.set_params(contamination=_MOST_OUTLIERS).fit(data.X)
+        model.set_params(contamination=_MOST_OUTLIERS)._marking(_MOST_OUTLIERS)
     return model, _report.of_outliers(model, data.X)
 
 
-def _family_for(method: Method, data: Variables, robust: bool = False) -> str:
+def _family_for(method: Method, data: ModelData, robust: bool = False) -> str:
     if method.family is not None:
         return "logistic" if method.family == "binomial" else str(method.family)
     if "exposure" in data.extras:
@@ -123,13 +123,13 @@ def _loss(method: Method) -> str | losses.Loss:
     )
 
 
-def _fitted_to(data: Variables) -> tuple[pd.DataFrame | None, pd.DataFrame | pd.Series]:
+def _fitted_to(data: ModelData) -> tuple[pd.DataFrame | None, pd.DataFrame | pd.Series]:
     """X and y as the estimators take them."""
     y = data.y.iloc[:, 0] if data.y.shape[1] == 1 else data.y
     return data.X if data.X.shape[1] else None, y
 
 
-def _regression(model: Any, data: Variables, extras: dict[str, Any]) -> Result:
+def _regression(model: Any, data: ModelData, extras: dict[str, Any]) -> Result:
     X, y = _fitted_to(data)
     model.fit(X, y, **extras)
     pvalue, asked = None, model.n_groups is not None and data.candidates is None
@@ -143,7 +143,7 @@ def _regression(model: Any, data: Variables, extras: dict[str, Any]) -> Result:
     return model, found
 
 
-def _points(data: Variables) -> pd.DataFrame:
+def _points(data: ModelData) -> pd.DataFrame:
     if not data.X.shape[1]:
         raise ValueError(
             "No column holds usable numbers. List some with --columns or, if the table was "

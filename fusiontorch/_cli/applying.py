@@ -1,6 +1,5 @@
 """Applying a saved model to new rows."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from fusiontorch._fitting.shifts import residual_sizes
 from fusiontorch._outliers import LoCO
 from fusiontorch._report.findings import group_record, memberships
 from fusiontorch._report.outliers import outlier_record
-from fusiontorch._tables import Table
+from fusiontorch._support.transforms import INVERSES, as_call
+from fusiontorch._tables import FileTable
 
 
 def results(
@@ -37,7 +37,7 @@ def results(
     return memberships(model.predict(X), model.predict_proba(X), lines)
 
 
-def record(model: Any, results: pd.DataFrame, table: Table, whole: bool) -> dict[str, Any]:
+def record(model: Any, results: pd.DataFrame, table: FileTable, whole: bool) -> dict[str, Any]:
     """For --json. If it is `whole`, with each result for every row of the file."""
     n_groups = getattr(model, "n_groups_", getattr(model, "n_clusters_", 1))
     found = group_record(results.reindex(columns=["group"], fill_value=0)["group"], n_groups)
@@ -74,12 +74,11 @@ def _of_regression(
 
 def _undone(predicted: pd.DataFrame) -> pd.DataFrame:
     """Predictions of log(y) and sqrt(y), back in the units of y. They are typical values."""
-    inverses: dict[str, Any] = {
-        "log": np.exp,
-        "sqrt": lambda values: np.square(values.clip(lower=0)),
+    undone = {
+        f"predicted_{call.argument}": INVERSES[call.function](values)
+        for name, values in predicted.items()
+        if (call := as_call(name.removeprefix("predicted_"))) and call.function in INVERSES
     }
-    calls = (re.fullmatch(r"predicted_(log|sqrt)\((.+)\)", name) for name in predicted)
-    undone = {f"predicted_{c[2]}": inverses[c[1]](predicted[c[0]]) for c in calls if c}
     return pd.DataFrame({k: v for k, v in undone.items() if k not in predicted}, predicted.index)
 
 

@@ -72,17 +72,32 @@ def fit(
         others = "--exposure, --trials, --offset, --censored, --units and --intercept"
         raise typer.BadParameter(f"leave out {others}.", param_hint="--candidates")
     if coordinates:
-        of_groups: dict[str, object] = {"groups": groups, "loss": loss, "quantile": quantile}
-        of_groups |= {"weights": weights}
-        of_groups |= {"structure": structure, "candidates": candidates, "censored": censored}
-        of_groups |= {"intercept": intercept != "auto", "limits": isinstance(bounds, tuple)}
+        of_groups = {
+            "groups": groups,
+            "loss": loss,
+            "quantile": quantile,
+            "weights": weights,
+            "structure": structure,
+            "candidates": candidates,
+            "censored": censored,
+            "intercept": intercept != "auto",
+            "limits": isinstance(bounds, tuple),
+        }
         if given := [f"--{name}" for name, value in of_groups.items() if value]:
             raise typer.BadParameter(f"leave out {', '.join(given)}.", param_hint="--coordinates")
     with explained(file):
         from fusiontorch._cli import job, variables
 
         roles = variables.Roles(
-            response, covariates, varying, structure, candidates, weights, *extras, coordinates
+            response,
+            covariates,
+            varying,
+            structure,
+            candidates,
+            weights,
+            *extras,
+            coordinates,
+            takes_units=not candidates and quantile in (None, 0.5),
         )
         method = options.Method(
             seed, device, groups, penalty, loss, quantile, family, str(intercept), bounds
@@ -146,8 +161,8 @@ def outliers(
     Example: fusiontorch outliers sensors.csv --columns heat,load --out results
     """
     if response and (share is not None or neighbours or columns or scoring):
-        message = "it takes --covariates, not --columns, --share, --neighbours or --scoring."
-        raise typer.BadParameter(message, param_hint="--response")
+        text = "it takes --covariates, not --columns, --share, --neighbours or --scoring."
+        raise typer.BadParameter(text, param_hint="--response")
     if not response and (covariates or groups):
         raise typer.BadParameter("--covariates and --groups need --response.")
     if share is not None and not 0 < share <= 0.5:

@@ -1,6 +1,5 @@
 """Which of the columns that a fit did not use go with its groups."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from fusiontorch._support.words import listed, number
-from fusiontorch._tables import Table
+from fusiontorch._tables import FileTable
 from fusiontorch._tuning import HANDFUL, SURE
 
 _MOST_COLUMNS, _MOST_NAMED = 200, 3
@@ -25,11 +24,11 @@ class Companion(NamedTuple):
     words: str
 
 
-def companions(table: Table, unused: list[str], groups: pd.Series) -> list[Companion]:
+def companions(table: FileTable, unused: list[str], groups: pd.Series) -> list[Companion]:
     """The clearest first. `groups` is indexed by the file's lines."""
-    notes, found = table.notes.copy(), []
+    found = []
     for name in unused[:_MOST_COLUMNS]:
-        with suppress(ValueError):  # a column that was not used may be unreadable
+        with table.in_passing():
             column = table.values(name).loc[groups.index].dropna()
             few = column.nunique() <= (2 if column.dtype != "category" else len(column) / 4)
             own = groups.loc[column.index]
@@ -38,7 +37,6 @@ def companions(table: Table, unused: list[str], groups: pd.Series) -> list[Compa
                     found.append(_of_category(name, column, own))
                 elif column.dtype != "category":
                     found.append(_of_numbers(name, column, own))
-    table.notes[:] = notes
     clear = (c for c in found if c.share >= _LEAST_SHARE and c.pvalue < 0.01 / len(found))
     return sorted(clear, key=lambda c: (c.right < SURE, -c.share))[:_MOST_NAMED]
 

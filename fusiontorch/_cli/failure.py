@@ -11,13 +11,12 @@ import typer
 
 from fusiontorch._support.messages import worded
 
+# The arguments whose flags have the same names.
+_OF_RESPONSE = ("offset", "exposure", "trials", "limits", "censored", "family")
+_OF_MODEL = ("units", "coordinates", "varying", "intercept", "structure", "categorical")
 # The commands' words for the terms that messages mark.
 _TERMS = {
-    **{name: f"--{name}" for name in ("offset", "exposure", "trials", "limits", "censored")},
-    **{name: f"--{name}" for name in ("units", "coordinates")},
-    **{
-        name: f"--{name}" for name in ("family", "varying", "intercept", "structure", "categorical")
-    },
+    **{name: f"--{name}" for name in (*_OF_RESPONSE, *_OF_MODEL)},
     **{f" of {name}": "" for name in ("X", "structure", "candidates")},
     "n_groups": "--groups",
     "n_clusters": "--groups",

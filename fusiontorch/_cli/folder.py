@@ -8,12 +8,10 @@ from pathlib import Path
 
 from fusiontorch._support.files import replacing
 
-REPORT, ROWS, COEFFICIENTS, MODEL = (
-    "report.html",
-    "rows.csv",
-    "coefficients.csv",
-    "model.safetensors",
-)
+REPORT = "report.html"
+ROWS = "rows.csv"
+COEFFICIENTS = "coefficients.csv"
+MODEL = "model.safetensors"
 PREDICTIONS = "predictions.csv"
 
 

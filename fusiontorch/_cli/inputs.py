@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 
 from fusiontorch._cli.options import Names
-from fusiontorch._cli.variables import as_coordinate, as_numbers, as_units, complete_rows
+from fusiontorch._cli.variables import as_coordinate, as_numbers, as_unit_labels, complete_rows
 from fusiontorch._estimators import FusionClustering, GraphRegressor
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._outliers import LoCO
 from fusiontorch._support.words import count, listed
-from fusiontorch._tables import Table, categories
+from fusiontorch._tables import FileTable, categories
 
 
 def columns_of(model: Any) -> dict[str, Columns]:
@@ -30,7 +30,7 @@ def columns_of(model: Any) -> dict[str, Columns]:
     return tables
 
 
-def read_inputs(model: Any, table: Table, wanted: Names) -> dict[str, pd.DataFrame]:
+def read_inputs(model: Any, table: FileTable, wanted: Names) -> dict[str, pd.DataFrame]:
     """Those tables, with the rows that are complete."""
     needed = columns_of(model)
     own = table.find("--columns", wanted or [], terms=True)
@@ -51,7 +51,7 @@ def read_inputs(model: Any, table: Table, wanted: Names) -> dict[str, pd.DataFra
     return {argument: frame.loc[lines] for argument, frame in frames.items()}
 
 
-def read_response(model: Any, table: Table, ignored: list[str]) -> pd.DataFrame | None:
+def read_response(model: Any, table: FileTable, ignored: list[str]) -> pd.DataFrame | None:
     """The responses of a regression, if the table has them all."""
     if isinstance(model, LoCO | FusionClustering | GraphRegressor):
         return None
@@ -60,7 +60,7 @@ def read_response(model: Any, table: Table, ignored: list[str]) -> pd.DataFrame 
 
 
 def read_extras(
-    model: Any, table: Table, wanted: dict[str, str | None], tables: dict[str, pd.DataFrame]
+    model: Any, table: FileTable, wanted: dict[str, str | None], tables: dict[str, pd.DataFrame]
 ) -> dict[str, pd.Series]:
     """The exposures, trials and so on that the model was fitted with.
 
@@ -73,7 +73,7 @@ def read_extras(
     for name, own in fitted.items():
         given = table.find(f"--{name}", [column] if (column := wanted.get(name)) else [])
         if column := given[0] if given else own and _column(table, own):
-            extras[name] = (as_units if name == "units" else as_numbers)(table, column)
+            extras[name] = (as_unit_labels if name == "units" else as_numbers)(table, column)
         elif name == "units":
             table.note("Without --units, each row is taken for a new unit.")
         elif name != "censored":
@@ -86,7 +86,7 @@ def read_extras(
     return {name: values.loc[lines].fillna(0) for name, values in extras.items()}
 
 
-def _find(table: Table, columns: Columns, argument: str) -> list[str]:
+def _find(table: FileTable, columns: Columns, argument: str) -> list[str]:
     found = [_column(table, name) for name in columns.names]
     if all(found):
         return list(map(str, found))
@@ -104,14 +104,14 @@ def _find(table: Table, columns: Columns, argument: str) -> list[str]:
     )
 
 
-def _column(table: Table, name: str) -> str | None:
+def _column(table: FileTable, name: str) -> str | None:
     """The file's own of that name or, if it is a term such as log(x), the one worked out."""
     if (own := table.named(name)) is not None:
         return own
     return made[0] if len(made := table.terms.make(name)) == 1 else None
 
 
-def _read(table: Table, names: list[str], columns: Columns) -> pd.DataFrame:
+def _read(table: FileTable, names: list[str], columns: Columns) -> pd.DataFrame:
     """Under the model's names, and with its spelling of each category."""
     values = {
         c: _known(table, name, columns.levels[c], columns.gaps)
@@ -123,7 +123,7 @@ def _read(table: Table, names: list[str], columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(values, table.text.index).set_axis(known, axis=1)
 
 
-def _known(table: Table, name: str, levels: list[str], gaps: bool) -> pd.Series:
+def _known(table: FileTable, name: str, levels: list[str], gaps: bool) -> pd.Series:
     """A category that the model has not seen is as good as missing."""
     column = categories.respelt(table.categories(name), levels)
     if len(unseen := column[column.notna() & ~column.isin(levels)]):
@@ -135,7 +135,7 @@ def _known(table: Table, name: str, levels: list[str], gaps: bool) -> pd.Series:
     return column.cat.set_categories(levels)
 
 
-def _response(table: Table, name: str, ignored: list[str]) -> pd.Series | None:
+def _response(table: FileTable, name: str, ignored: list[str]) -> pd.Series | None:
     """A name such as outcome[died] says which of two categories is 1."""
     if (column := table.named(name)) is not None:
         return None if column in ignored else as_numbers(table, column)

@@ -13,8 +13,15 @@ from fusiontorch import __version__
 from fusiontorch._cli import folder, output, progress
 from fusiontorch._cli.failure import reworded
 from fusiontorch._cli.options import Method, Names, Shared
-from fusiontorch._cli.variables import Picker, Roles, Variables
-from fusiontorch._tables import Reading, Table, as_csv, read_table, with_results, without_results
+from fusiontorch._cli.variables import ModelData, Picker, Roles
+from fusiontorch._tables import (
+    FileTable,
+    Reading,
+    as_csv,
+    read_table,
+    with_results,
+    without_results,
+)
 
 if TYPE_CHECKING:
     from fusiontorch._report import Findings
@@ -90,26 +97,17 @@ def predict(
 
 
 def _add_what_the_table_says(
-    found: "Findings", table: Table, data: Variables, context: typer.Context
+    found: "Findings", table: FileTable, data: ModelData, context: typer.Context
 ) -> None:
-    """The unused columns that go with the groups, and the command with any better terms."""
+    """The unused columns that go with the groups, and the command to try next."""
     from fusiontorch._cli.companions import companions, on_companions
+    from fusiontorch._cli.suggestion import next_command
 
     if found.record.get("n_groups", 1) > 1 and found.has_groups:
         alike = companions(table, data.unused, found.rows["group"])
         found.sentences[found.opening : found.opening] = on_companions(alike)
         found.record["goes_with"] = [companion.name for companion in alike]
-    if (caution := found.caution) is not None and caution.transforms:
-        changes: dict[str, Any] = dict.fromkeys(["out", "overwrite", "json"])
-        lists = {"response": list(data.y), "covariates": list(data.X), "varying": data.varying}
-        for role, names in lists.items():
-            terms = filter(None, (caution.transforms.get(name, name) for name in names))
-            if set(names) & set(caution.transforms) or role == "covariates":
-                changes[role] = [",".join(terms) or "none"]
-        if list(context.params.get("varying") or ()) == ["all"]:
-            changes.pop("varying", None)
-        changes |= {"exposure": caution.exposure} if caution.exposure else {}
-        found.next_command = output.command_line(context, **changes)
+    found.next_command = next_command(context, data, found.caution)
 
 
 def _folder(shared: Shared, names: list[str], *sources: Path) -> folder.Folder | None:
@@ -159,7 +157,7 @@ def _in_users_terms(lines: pd.Index, notes: list[str]) -> Iterator[None]:
 
 
 def _files(
-    model: Any, found: "Findings", table: Table, source: str, command: str
+    model: Any, found: "Findings", table: FileTable, source: str, command: str
 ) -> dict[str, bytes]:
     from fusiontorch import _storage
     from fusiontorch._report.page import as_html
@@ -172,6 +170,6 @@ def _files(
     }
 
 
-def _record(model: Any, record: dict[str, Any], table: Table) -> dict[str, Any]:
+def _record(model: Any, record: dict[str, Any], table: FileTable) -> dict[str, Any]:
     rows = {"n_rows": len(table.text), "n_rows_dropped": len(table.text) - record["n_rows_used"]}
     return {"estimator": type(model).__name__, **rows, **record, "notes": table.notes}

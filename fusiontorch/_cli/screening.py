@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fusiontorch._support.words import listed
-from fusiontorch._tables import Table, numbers
+from fusiontorch._tables import FileTable, numbers
 
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
 _MOST_MISSING, _FEWEST_RUNS = 0.2, 10
@@ -24,30 +24,39 @@ _UNIT_NAME = (
 _PLACE_NAME = r"(?i)(^|[\W_])(unit|cluster|site|cent(er|re)|school|hospital|clinic|household)$"
 
 
-def without_units(table: Table, names: list[str], coded: list[str], placed: bool) -> list[str]:
-    """Leave out the numbers that look like labels of units. Text can still serve as a category.
+def unit_labels(table: FileTable, names: list[str], coded: list[str]) -> list[str]:
+    """Those of the columns that look like the labels of units, such as subjects."""
+    found = []
+    for name in names:
+        with table.in_passing():
+            found += [name] * (name not in coded and _labels_units(table, name))
+    return found
 
-    Unless the rows are `placed` already, a note says how to use such a column.
-    """
-    labels = [name for name in names if name not in coded and _labels_units(table, name)]
+
+def note_units(table: FileTable, name: str, left_out: bool) -> None:
+    """Say how to use such a column. `left_out` is whether it would otherwise be a covariate."""
+    fate = " It was left out; to fit it as a number, list it in --covariates."
+    ending = fate if left_out and table.holds_numbers(name) else ""
+    table.note(
+        f"{name!r} looks like the label of {table.text[name].nunique():,} units with several "
+        "rows each. Without --units, the intervals take those rows as independent. To allow for "
+        f"that and keep each unit in one group, add --units {shlex.quote(name)}." + ending
+    )
+
+
+def without_units(
+    table: FileTable, names: list[str], labels: list[str], noted: list[str]
+) -> list[str]:
+    """Leave out the `labels` of units that are numbers. Text can still serve as a category."""
     numeric = [name for name in labels if table.holds_numbers(name)]
-    if placed:
-        _note(table, numeric, "identifiers", "--covariates")
-    for name in [] if placed else labels:
-        left = " It was left out; to fit it as a number, list it in --covariates."
-        table.note(
-            f"{name!r} looks like the label of {table.text[name].nunique():,} units with several "
-            f"rows each. To keep each unit's rows in one group, add --units {shlex.quote(name)}."
-            + left
-            * (name in numeric)
-        )
+    _note(table, [name for name in numeric if name not in noted], "identifiers", "--covariates")
     return [name for name in names if name not in numeric]
 
 
-def _labels_units(table: Table, name: str) -> bool:
+def _labels_units(table: FileTable, name: str) -> bool:
     """By its name. If each value has one run of rows, also by a weaker name, or as 1, 2, 3, …"""
     cells = table.text[name]
-    count, starts = cells.nunique(), cells[cells != cells.shift()]
+    count, starts = cells.nunique(), cells[cells != cells.shift(fill_value="")]
     if not 3 <= count <= len(cells) / 1.5:
         return False
     whole = numbers.matches(starts, "[0-9]{1,18}").all()
@@ -63,7 +72,7 @@ def _labels_units(table: Table, name: str) -> bool:
 
 
 def usable(
-    table: Table, names: list[str], coded: list[str], wanted: pd.Series, flag: str, mixed: bool
+    table: FileTable, names: list[str], coded: list[str], wanted: pd.Series, flag: str, mixed: bool
 ) -> list[pd.Series]:
     """The columns that are measurements or, for --covariates or if `mixed`, categories.
 
@@ -94,10 +103,12 @@ def usable(
     return kept
 
 
-def _blame(table: Table, name: str) -> str | None:
+def _blame(table: FileTable, name: str) -> str | None:
     """A note on a column that would be numbers, but for some sign or unit in its cells."""
     cells = table.text[name][~numbers.is_missing(table.text[name])]
     if numbers.matches(cells, r"[^0-9]{0,4}[0-9][-0-9.,' ]*[^0-9]{0,8}").mean() < 0.8:
+        return None
+    if cells.nunique() <= min(_MOST_CATEGORIES, len(cells) // _ROWS_PER_CATEGORY):  # as in A1, B2
         return None
     wrong = cells[~numbers.resembles_number(cells)]
     shown = listed([f"{cell!r} on line {line}" for line, cell in wrong.iloc[:2].items()])
@@ -108,7 +119,7 @@ def _blame(table: Table, name: str) -> str | None:
 
 
 def informative(
-    table: Table, frame: pd.DataFrame, named: list[str], optional: list[str], flag: str
+    table: FileTable, frame: pd.DataFrame, named: list[str], optional: list[str], flag: str
 ) -> list[str]:
     """The named columns, and the optional ones that add to them in the complete rows."""
     constant = [name for name in optional if frame[name].nunique() <= 1]
@@ -121,7 +132,7 @@ def informative(
     return kept
 
 
-def _is_identifier(table: Table, name: str) -> bool:
+def _is_identifier(table: FileTable, name: str) -> bool:
     """By its name; or as the unnamed first column in which pandas and R keep row labels."""
     cells = table.text[name]
     unnamed = (
@@ -132,7 +143,7 @@ def _is_identifier(table: Table, name: str) -> bool:
     return bool(labels or re.search(_IDENTIFIER, name)) and cells.is_unique
 
 
-def _holds_dates(table: Table, name: str) -> bool:
+def _holds_dates(table: FileTable, name: str) -> bool:
     cells = table.text[name].iloc[:100]
     pattern = f"{_SPELT_DATE}|{_DATE_NUMBER}" if re.search(_DATE_NAME, name) else _SPELT_DATE
     return numbers.matches(cells, pattern).mean() > 0.5
@@ -161,6 +172,6 @@ def _first_redundant(frame: pd.DataFrame) -> str | None:
     return columns.names[columns.sources[dependent[0]]] if len(dependent) else None
 
 
-def _note(table: Table, names: list[str], reason: str, flag: str) -> None:
+def _note(table: FileTable, names: list[str], reason: str, flag: str) -> None:
     if names:
         table.note(f"Left out {listed(list(map(repr, names)))}: {reason}. {flag} sets the list.")

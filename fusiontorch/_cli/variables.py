@@ -9,8 +9,9 @@ import pandas as pd
 
 from fusiontorch._cli import screening
 from fusiontorch._cli.options import Names, Shared
+from fusiontorch._support.transforms import as_call
 from fusiontorch._support.words import count, listed
-from fusiontorch._tables import Table, categories, limits
+from fusiontorch._tables import FileTable, categories, limits
 
 _FORMULAS = (
     "If a column holds formulas, open the workbook and save it, so that they are worked out."
@@ -35,23 +36,25 @@ class Roles:
     units: str | None = None
     coordinates: Names = None
     mixed: bool = False  # whether the points may have gaps and categories
+    takes_units: bool = False  # whether the command and its other options allow --units
 
     @property
     def mentioned(self) -> tuple[str, ...]:
         """Every name, which helps to find the header."""
-        lists = [[role] if isinstance(role, str) else role or [] for role in astuple(self)[:-1]]
+        lists = [[role] if isinstance(role, str) else role or [] for role in astuple(self)[:-2]]
         names = [name for items in lists for item in items for name in item.split(",")]
         return (*names, *(part for name in names for part in re.split("[():]", name) if part))
 
 
 @dataclass(frozen=True)
-class Variables:
+class ModelData:
     """The complete rows, indexed by the file's lines."""
 
     X: pd.DataFrame
     y: pd.DataFrame
     varying: list[str] = field(default_factory=list)
     unused: list[str] = field(default_factory=list)  # the file's other columns
+    likely_units: list[str] = field(default_factory=list)  # those that look like labels of units
     structure: pd.DataFrame | None = None
     candidates: pd.DataFrame | None = None
     coordinates: pd.DataFrame | None = None
@@ -62,13 +65,14 @@ class Variables:
 class Picker:
     """Finds the columns for each role, and reads them as that role needs."""
 
-    def __init__(self, table: Table, roles: Roles, shared: Shared) -> None:
+    def __init__(self, table: FileTable, roles: Roles, shared: Shared) -> None:
         self.table, self.roles = table, roles
         self.ignored = table.find("--ignore", shared.ignore or [])
-        self.coded = table.find("--categorical", shared.categorical or [])
+        self.coded = table.terms.coded = table.find("--categorical", shared.categorical or [])
         self.response: list[str] = []
         self.response += self.find("--response", roles.response)
-        if self.response and any(re.match(r"(?i)\s*spline ?\(", name) for name in self._listed):
+        calls = filter(None, map(as_call, self._listed))
+        if self.response and any(call.function == "spline" for call in calls):
             raise ValueError("A spline is no response. Use log, sqrt or square there.")
         if roles.response and not self.response:
             raise ValueError("--response is empty. Name the column to explain.")
@@ -92,7 +96,7 @@ class Picker:
                 raise ValueError(f"{both[0]!r} is in both {flag} and {other}. Keep one.")
         return names
 
-    def variables(self) -> Variables:
+    def variables(self) -> ModelData:
         """Where no covariates are listed, they are all the columns that can serve."""
         roles, table = self.roles, self.table
         nothing = roles.varying == ["none"] and table.named("none") is None
@@ -114,13 +118,18 @@ class Picker:
         given = {name: self.read(name) for name in [*named, *structure, *candidates]}
         given |= {name: as_numbers(table, name) for name in single.values()}
         given |= {name: as_coordinate(table, name) for name in places if name not in given}
-        frame = pd.concat([y, *given.values(), *(as_units(table, name) for name in units)], axis=1)
+        frame = pd.concat(
+            [y, *given.values(), *(as_unit_labels(table, name) for name in units)], axis=1
+        )
         optional = []
+        taken = table.terms.sources([*given, *self.response, *self.ignored, *units])
+        others = [name for name in table.names if name not in taken]
+        labels = screening.unit_labels(table, others, self.coded) if self.response else []
+        likely_units = labels if roles.takes_units and not (units or places) else []
+        for name in likely_units:
+            screening.note_units(table, name, left_out=roles.covariates is None)
         if roles.covariates is None:
-            taken = table.terms.sources([*given, *self.response, *self.ignored, *units])
-            others = [name for name in table.names if name not in taken]
-            if self.response:
-                others = screening.without_units(table, others, self.coded, bool(units or places))
+            others = screening.without_units(table, others, labels, likely_units)
             optional = screening.usable(
                 table, others, self.coded, frame.notna().all(axis=1), flag, roles.mixed
             )
@@ -135,11 +144,12 @@ class Picker:
         if (roles.varying or places) and not (varying or nothing):
             varying = named
         used = table.terms.sources([*given, *self.response, *named, *units])
-        return Variables(
+        return ModelData(
             X=frame[named],
             y=frame[list(y)],
             varying=varying,
             unused=[name for name in table.names if name not in used],
+            likely_units=[name for name in likely_units if name not in used],
             structure=frame[structure] if structure else None,
             candidates=frame[candidates] if candidates else None,
             coordinates=frame[places] if places else None,
@@ -170,7 +180,7 @@ class Picker:
         return f"{name}[{levels[1]}]", (column == levels[1]).astype(float).mask(column.isna())
 
 
-def as_numbers(table: Table, name: str) -> pd.Series:
+def as_numbers(table: FileTable, name: str) -> pd.Series:
     """A column that must be numeric. A yes and a no are 1 and 0."""
     column = table.values(name)
     if column.dtype != "category":
@@ -183,7 +193,7 @@ def as_numbers(table: Table, name: str) -> pd.Series:
     return answers
 
 
-def as_units(table: Table, name: str) -> pd.Series:
+def as_unit_labels(table: FileTable, name: str) -> pd.Series:
     """The labels as text. Numbers keep their digits, which may be too many for a float."""
     labels = table.categories(name)
     if table.holds_numbers(name):
@@ -191,7 +201,7 @@ def as_units(table: Table, name: str) -> pd.Series:
     return labels.astype(object)
 
 
-def as_coordinate(table: Table, name: str) -> pd.Series:
+def as_coordinate(table: FileTable, name: str) -> pd.Series:
     """Numbers, or dates such as 2024-01-31."""
     if table.holds_numbers(name):
         return table.numbers(name)
@@ -205,7 +215,9 @@ def as_coordinate(table: Table, name: str) -> pd.Series:
     return dates
 
 
-def complete_rows(table: Table, frame: pd.DataFrame, with_gaps: Sequence[str] = ()) -> pd.DataFrame:
+def complete_rows(
+    table: FileTable, frame: pd.DataFrame, with_gaps: Sequence[str] = ()
+) -> pd.DataFrame:
     """The rows with no missing value. A note counts the others.
 
     Of the columns `with_gaps`, a row needs only one.
@@ -215,7 +227,7 @@ def complete_rows(table: Table, frame: pd.DataFrame, with_gaps: Sequence[str] = 
         gaps = missing[list(with_gaps)]
         missing.loc[~gaps.all(axis=1), list(with_gaps)] = False
         if kept := int((gaps.any(axis=1) & ~missing.any(axis=1)).sum()):
-            table.note(f"{count(kept, 'row')} with missing values went by the values they have.")
+            table.note(f"Kept {count(kept, 'row')} with missing values, using their other cells.")
     counts = missing.sum().sort_values(ascending=False, kind="stable")
     causes = listed([f"{name} ({n:,})" for name, n in counts.items() if n])
     if (dropped := missing.any(axis=1)).all():
@@ -231,7 +243,7 @@ def complete_rows(table: Table, frame: pd.DataFrame, with_gaps: Sequence[str] = 
     )
 
 
-def _note_codes(table: Table, frame: pd.DataFrame) -> None:
+def _note_codes(table: FileTable, frame: pd.DataFrame) -> None:
     """A value such as −999, far from all others, is likely to stand for none."""
     for name, column in frame.select_dtypes("number").items():
         values = column.dropna().to_numpy()

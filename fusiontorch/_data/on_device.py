@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from fusiontorch._data.rows import Rows, Terms
+from fusiontorch._data.rows import Products, Rows
 from fusiontorch._data.table import Table
 from fusiontorch._support.device_array import DeviceArray
 from fusiontorch._tuning import MANY_ROWS
@@ -50,7 +50,7 @@ class _DeviceRows(Rows):
         return self._placed(np.arange(len(lengths)).repeat(lengths))
 
     @cached_property
-    def _terms(self) -> dict[Terms, Any]:
+    def _terms(self) -> dict[Products, Any]:
         return {(): np.ones_like(self.weight)[None]}
 
     def _placed(self, values: Any) -> Any:

@@ -12,20 +12,9 @@ from fusiontorch._solve.problem import Problem
 from fusiontorch._support.operator import replaced
 
 # Each term is a product of some `Rows.variables`: (2,) is the third, and (2, 2) is its square.
-Terms = tuple[tuple[int, ...], ...]
+Products = tuple[tuple[int, ...], ...]
 
-_BY_ROW: tuple[str, ...] = (
-    "y",
-    "x",
-    "z",
-    "weight",
-    "structure",
-    "offset",
-    "trials",
-    "limits",
-    "unit",
-)
-_BY_ROW += ("missing", "classes")
+_NOT_BY_ROW = ("levels", "names")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -141,7 +130,7 @@ class Rows:
         """Responses (..., n, q), cut off at the rows' limits."""
         return y if self.limits is None else y.clip(self.limits[:, :1], self.limits[:, 1:])
 
-    def terms(self, terms: Terms) -> np.ndarray:
+    def terms(self, terms: Products) -> np.ndarray:
         """A row of ones, and then a row for each term, (1 + terms, n)."""
         if terms not in self._terms:
             products = (self.variables[list(term)].prod(0) for term in terms)
@@ -154,7 +143,8 @@ class Rows:
 
     def take(self, rows: np.ndarray | slice) -> Self:
         """The rows that an index or a mask picks."""
-        taken = {name: v[rows] for name in _BY_ROW if (v := getattr(self, name)) is not None}
+        names = (name for name in self.__dataclass_fields__ if name not in _NOT_BY_ROW)
+        taken = {name: v[rows] for name in names if (v := getattr(self, name)) is not None}
         if self.unit is not None:
             taken["unit"] = ((np.bincount(taken["unit"]) > 0).cumsum() - 1)[taken["unit"]]
         return self.but(**taken)
@@ -256,5 +246,5 @@ class Rows:
         return None if np.abs(relative - 1).max() < 1e-12 else relative
 
     @cached_property
-    def _terms(self) -> dict[Terms, np.ndarray]:
+    def _terms(self) -> dict[Products, np.ndarray]:
         return {}

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,8 +11,7 @@ from sklearn.metrics import r2_score
 
 from fusiontorch import losses, penalties
 from fusiontorch._support import checks
-
-ModuleT = TypeVar("ModuleT", bound=torch.nn.Module)
+from fusiontorch._support.operator import ModuleT
 
 _LOSSES: dict[str, Callable[[], losses.Loss]] = {
     "squared": losses.Squared,

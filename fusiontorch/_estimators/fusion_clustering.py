@@ -263,10 +263,8 @@ class FusionClustering(ClusterMixin, GroupEstimator):
                 )
             )
         if count is not None:
-            count, distinct = (
-                checks.as_count("n_clusters", count),
-                len(np.unique(np.nan_to_num(points), axis=0)),
-            )
+            count = checks.as_count("n_clusters", count)
+            distinct = len(np.unique(np.nan_to_num(points), axis=0))
             if count > distinct:
                 text = f"<n_clusters>={count}, but <X> has only {distinct} distinct row(s)."
                 raise ValueError(message("too many groups", text))

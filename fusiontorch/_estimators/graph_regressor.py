@@ -100,10 +100,8 @@ class GraphRegressor(RegressorMixin, Stored):
             trials: likewise.
             units: a label for each row. A unit's rows share a site.
         """
-        family, given = (
-            as_family(self.family),
-            {"offset": offset, "exposure": exposure, "trials": trials, "units": units},
-        )
+        family = as_family(self.family)
+        given = {"offset": offset, "exposure": exposure, "trials": trials, "units": units}
         together = arguments.as_choice("grouping", self.grouping, "component", "group") == "group"
         require_sizes_for(family, given)
         table = reading.table_of(X, y)

@@ -99,7 +99,8 @@ class Layout:
         if not len(groups := int(fit.never) + np.flatnonzero(open_entries.any(1))):
             return []
         sizes = np.bincount(fit.labels, minlength=len(fit.theta))[groups]
-        listed = ", ".join(f"{k} ({size} rows)" for k, size in zip(groups, sizes, strict=True))
+        each = zip(groups, sizes, strict=True)
+        listed = ", ".join(f"{k} ({size} row{'s' * int(size != 1)})" for k, size in each)
         terms = ", ".join(np.array(self.varying_names)[open_entries.any(0)])
         bounded = ", or too often at a limit," * bool(self.limits or "censored" in self.extras)
         text = (

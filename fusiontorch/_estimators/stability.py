@@ -67,8 +67,8 @@ def bootstrap(
     if len(rows := model._labels_for(X, y, **extras)) != len(labels):
         raise ValueError(f"The model was fitted to {len(labels)} rows, but X has {len(rows)}.")
     if np.mean(rows == labels) < 0.6:
-        message = "X does not get the fitted labels back. Are its rows in the fitted order?"
-        warn(message)
+        text = "X does not get the fitted labels back. Are its rows in the fitted order?"
+        warn(text)
     unit, n = extras.get("units"), len(labels)
     unit = np.arange(n) if unit is None else as_units(unit, n)[0].numpy()
     count = unit.max() + 1
@@ -80,12 +80,10 @@ def bootstrap(
     )
     errors = [result for result in results if isinstance(result, ValueError)]
     if errors:
-        message = (
-            f"{len(errors)} of {len(draws)} bootstrap samples could not be fitted: {errors[0]}"
-        )
+        text = f"{len(errors)} of {len(draws)} bootstrap samples could not be fitted: {errors[0]}"
         if len(errors) == len(draws):
-            raise ValueError(message)
-        warn(message)
+            raise ValueError(text)
+        warn(text)
     refits, coefs = zip(*(r for r in results if not isinstance(r, ValueError)), strict=True)
     overlaps, kept = zip(*(_match(labels, refit) for refit in refits), strict=True)
     return Stability(

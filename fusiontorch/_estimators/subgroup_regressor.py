@@ -203,10 +203,8 @@ class SubgroupRegressor(GroupRegressor):
     ) -> Task:
         given = {"offset": offset, "censored": censored, "units": units}
         rows, layout, selects = self._read(X, y, sample_weight, **given)
-        loss, refine = (
-            arguments.as_loss(self.loss),
-            arguments.as_choice("refine", self.refine, True, False),
-        )
+        loss = arguments.as_loss(self.loss)
+        refine = arguments.as_choice("refine", self.refine, True, False)
         medians = refine and not (isinstance(loss, losses.Quantile) and loss.tau != 0.5)
         count = self._count(rows)
         settings = Settings(

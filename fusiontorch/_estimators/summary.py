@@ -13,6 +13,11 @@ from fusiontorch._fitting.fit import Fit
 from fusiontorch._mixture.families import FAMILIES
 from fusiontorch._support.words import without_rounding
 
+_PASSED_OVER = (
+    "A lower criterion is better. But unless their number is given, groups must also thin out "
+    "between them, and beat one group with a curve or with noise of any shape."
+)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary:
@@ -77,7 +82,7 @@ def summarise(
     if units is not None:
         facts |= _facts_of_units(fit, layout, len(units.labels))
     if len(fit.criteria) > 1:
-        # Larger numbers got only a glance, so their scores say little.
+        # Larger numbers got only a short run, so their scores say little.
         most = max(len(groups), min(fit.criteria, key=fit.criteria.__getitem__)) + 1
         shown = {count: score for count, score in fit.criteria.items() if count <= most}
         names = [f"{count} group{'s' * (count > 1)}" for count in shown]
@@ -86,6 +91,8 @@ def summarise(
         if len(groups) > 1 and probabilities is not None:
             facts["Sharpness"] = _sharpness(probabilities, "row" if units is None else "unit")
     notes = tuple(map(str, (caveat(fit, layout), *layout.on_undetermined(fit), *fit.notes)))
+    if criteria is not None and min(shown, key=shown.__getitem__) != len(groups):
+        notes += (_PASSED_OVER,)
     return Summary(title, facts, _coefficients(fit, layout, alpha), table, notes, criteria)
 
 
@@ -186,7 +193,7 @@ def wald_table(
 
 
 def _formats(table: pd.DataFrame) -> dict:
-    special = {
+    formats = {
         "t": "{:.2f}",
         "P>|t|": "{:.3f}",
         "rows": "{:d}",
@@ -197,4 +204,4 @@ def _formats(table: pd.DataFrame) -> dict:
         "share": "{:.3f}",
         "criterion": "{:+.1f}",
     }
-    return {column: f" {special.get(column, '{:.4g}')}".format for column in table}
+    return {column: f" {formats.get(column, '{:.4g}')}".format for column in table}

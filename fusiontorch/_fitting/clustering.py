@@ -116,7 +116,7 @@ def _from_path(table: Table, settings: Settings, rng: np.random.RandomState) -> 
     centres = _refitted_centres(table, settings, labels)
     order = centres[:, 0].argsort()
     labels, no_slopes = order.argsort()[labels], np.empty((0, centres.shape[1]))
-    model = unrefined.around(table, labels, centres[order, None], no_slopes)
+    model = unrefined.model_with(table, labels, centres[order, None], no_slopes)
     return Selection(model, labels, path, scores)
 
 

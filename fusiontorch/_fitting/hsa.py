@@ -30,7 +30,7 @@ _SEPARATED = message(
 )
 
 
-def for_rows(settings: Settings, used: np.ndarray) -> Settings:
+def settings_for(settings: Settings, used: np.ndarray) -> Settings:
     """The settings for the rows in the mask `used`, with their route."""
     weighting = settings.weighting
     assert weighting is not None
@@ -62,7 +62,7 @@ def select(table: Table, settings: Settings, rng: np.random.RandomState) -> Sele
     return chosen
 
 
-def concluded(fit: Fit, rows: Rows, table: Table, settings: Settings) -> Fit:
+def with_final_estimates(fit: Fit, rows: Rows, table: Table, settings: Settings) -> Fit:
     """The fit with its final estimates, and with notes on how far to trust them.
 
     The mixture's estimates stand unless the labels are certain, as with one group or a threshold,

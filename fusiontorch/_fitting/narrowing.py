@@ -19,11 +19,16 @@ from fusiontorch._proposals.settings import Settings
 from fusiontorch._proposals.weights import first_component, pilot
 from fusiontorch._tuning import FEW_ROWS, HANDFUL
 
-Columns = tuple[int, ...]
+ColumnSet = tuple[int, ...]
 
 
 def costs(
-    table: Table, subsets: list[Columns], method: str, settings: Settings, classifier: Any, rng: Any
+    table: Table,
+    subsets: list[ColumnSet],
+    method: str,
+    settings: Settings,
+    classifier: Any,
+    rng: Any,
 ) -> np.ndarray:
     """A cost for each set of columns of the structure; lower is more promising."""
     if method == "mixture":
@@ -44,7 +49,7 @@ def costs(
 
 
 def _by_mixture(
-    table: Table, subsets: list[Columns], settings: Settings, rng: np.random.RandomState
+    table: Table, subsets: list[ColumnSet], settings: Settings, rng: np.random.RandomState
 ) -> Iterator[float]:
     """The BIC of a gate on each set, with the groups' own GLMs held at one good guess.
 

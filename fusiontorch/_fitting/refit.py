@@ -22,12 +22,10 @@ def refitted(fit: Fit, rows: Rows, settings: Settings) -> Fit:
 
     Without common coefficients each group is a GLM of its own, with its own dispersion.
     """
-    family, mixture, labels, (count, d, _) = (
-        settings.family,
-        fit.model.mixture,
-        fit.labels,
-        fit.theta.shape,
-    )
+    family = settings.family
+    mixture = fit.model.mixture
+    labels = fit.labels
+    count, d, _ = fit.theta.shape
     assert family is not None
     rows = rows.with_columns(fit.columns)
     scaling = Scaling.of_columns(rows)

@@ -7,7 +7,7 @@ from fusiontorch._data.scaling import Scaling
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._mixture.families import FAMILIES, Family
 from fusiontorch._mixture.glm import fit_glm
-from fusiontorch._tuning import GLANCE, SMALLEST_SCALE
+from fusiontorch._tuning import SHORT_RUN, SMALLEST_SCALE
 
 
 def information_criterion(fit: Fit, rows: Rows, charge: float) -> float:
@@ -36,7 +36,7 @@ def _log_densities(
 ) -> np.ndarray:
     """(K, n), at the likeliest dispersion that the groups share."""
     law = family.of(rows, eta)
-    for _ in range(GLANCE):
+    for _ in range(SHORT_RUN):
         noise = law.noise_at(law.eta, own * rows.weight, np.array([SMALLEST_SCALE]), own=False)
         law = law.but(log_scale=noise.scale.reshape(1, 1, 1), shape=noise.shape)
     return law.log_density[:, 0]

@@ -17,7 +17,7 @@ from fusiontorch._proposals.published import two_penalties, unrefined
 from fusiontorch._proposals.routes import on_stand_ins, routed
 from fusiontorch._proposals.selection import Selection
 from fusiontorch._proposals.settings import Settings
-from fusiontorch._tuning import GLANCE
+from fusiontorch._tuning import SHORT_RUN
 
 
 def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -> Fit:
@@ -31,7 +31,7 @@ def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -
     elif settings.family is None:
         settings = routed(counted, settings)
     else:
-        settings = hsa.for_rows(settings, used)
+        settings = hsa.settings_for(settings, used)
     if not settings.select_features or not p:
         table = table_for(counted, settings)
         chosen = _select(table, settings, rng)
@@ -47,7 +47,7 @@ def find_subgroups(rows: Rows, settings: Settings, rng: np.random.RandomState) -
     if isinstance(settings.loss, losses.Quantile) and settings.refine:
         fit = _at_quantile(fit, table, settings.loss.tau.item())
     fit = fit.extended(rows, used)
-    return fit if settings.family is None else hsa.concluded(fit, rows, table, settings)
+    return fit if settings.family is None else hsa.with_final_estimates(fit, rows, table, settings)
 
 
 def _select(table: Table, settings: Settings, rng: np.random.RandomState) -> Selection:
@@ -79,7 +79,7 @@ def _select_with_columns(
         table = table_for(rows.with_columns(tried[-1]), settings)
         chosen = _select(table, settings, rng)
         support = features.rescreen(rows.x, tried[-1], table, chosen.model.mixture)
-        if support in tried or len(tried) > GLANCE:
+        if support in tried or len(tried) > SHORT_RUN:
             return table, chosen, np.array(tried[-1], dtype=np.int64)
         tried.append(support)
 

@@ -34,7 +34,7 @@ from fusiontorch._proposals.settings import Settings
 from fusiontorch._proposals.starts import given_metric, learns_correlations, starts
 from fusiontorch._solve.path import Path
 from fusiontorch._support.messages import message
-from fusiontorch._tuning import GLANCE
+from fusiontorch._tuning import SHORT_RUN
 
 
 def table_for(rows: Rows, settings: Settings) -> Table:
@@ -102,7 +102,7 @@ def search_groups(
     if settings.n_groups and table.rows.z.shape[1] == 1 and not table.scaling.keeps_y:
         search.add_partitions([_slices(search.table, settings, search.ranked()[0].mixture)])
         search.explore()
-    for _ in range(GLANCE if given is None else 0):
+    for _ in range(SHORT_RUN if given is None else 0):
         best = choose(search)
         mixture, rows = best.mixture, table.rows
         if (
@@ -156,7 +156,7 @@ def forced(table: Table, settings: Settings, nearest: Mixture, path: Path) -> Se
     theta[:, 0] = slices * rows.weight @ left / (slices @ rows.weight)[:, None]
     order = theta[:, 0, 0].argsort()
     labels = slices[order].argmax(0)
-    model = unrefined.around(table, labels, theta[order], nearest.beta)
+    model = unrefined.model_with(table, labels, theta[order], nearest.beta)
     model = replace(model, mixture=model.mixture.but(gate=0.0))  # so new rows join the nearest
     return Selection(
         model, labels, path, np.full(len(path), np.inf), notes=notes.on_forcing(len(slices))

@@ -133,7 +133,7 @@ def _published(rows: Rows, default: Fit, rng: np.random.RandomState) -> Shifted:
     _, centres, beta, _ = settle(standard.take(inside), centres, beta, shifts[inside], None)
     centres = np.unique(centres[_nearest(y - x @ beta, centres)], axis=0)  # filled, and in order
     labels = _nearest(y - x @ beta, centres)
-    model = unrefined.around(table, labels, centres[:, None], beta)
+    model = unrefined.model_with(table, labels, centres[:, None], beta)
     chosen = Selection(model, labels, Path([]), default.scores)
     fit = Fit.of(table, chosen, default.columns, len(default.beta), default.route).extended(
         rows, used

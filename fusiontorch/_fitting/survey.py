@@ -143,7 +143,7 @@ class Survey:
         assert model.owners is not None
         components = Grouping(model.mixture).memberships(self.search.table.rows).argmax(1)
         links = self.near.between(components, model.mixture.n_groups)
-        return replace(model, owners=clusters.joined(model.owners, links, wanted))
+        return replace(model, owners=clusters.joined_into(model.owners, links, wanted))
 
     def _cut(self, model: Grouping, wanted: int) -> float:
         labels = model.memberships(self.search.table.rows).argmax(1)

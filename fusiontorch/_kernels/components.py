@@ -13,9 +13,9 @@ def fused_labels(points: np.ndarray, edges: np.ndarray | None, resolution: float
     """
     points = np.ascontiguousarray(points, dtype=np.float64)
     if edges is not None:
-        return number(_join_listed(points, np.ascontiguousarray(edges), resolution))
+        return labels_of(_join_listed(points, np.ascontiguousarray(edges), resolution))
     widest = int(np.ptp(points, axis=0).argmax())
-    return number(_join_all(points, np.argsort(points[:, widest]), widest, resolution))
+    return labels_of(_join_all(points, np.argsort(points[:, widest]), widest, resolution))
 
 
 @compiled
@@ -45,7 +45,7 @@ def joined(count: int, heads: np.ndarray, tails: np.ndarray, usable: np.ndarray)
         if usable[e]:
             a, b = root(parent, np.int64(heads[e])), root(parent, np.int64(tails[e]))
             parent[max(a, b)] = min(a, b)
-    return number(parent)
+    return labels_of(parent)
 
 
 @compiled
@@ -80,7 +80,7 @@ def _join_all(points: np.ndarray, order: np.ndarray, column: int, resolution: fl
 
 
 @compiled
-def number(parent: np.ndarray) -> np.ndarray:
+def labels_of(parent: np.ndarray) -> np.ndarray:
     labels, count = np.empty(len(parent), np.int64), 0
     for i in range(len(parent)):
         if parent[i] == i:

@@ -72,12 +72,10 @@ def link_both_ways(
             other[at], distance[at], outward[at], inward[at] = j, distances[e], ranks[e], back[e]
             if back[e] == UNLISTED:
                 at, fill[j] = fill[j], fill[j] + 1
-                other[at], distance[at], outward[at], inward[at] = (
-                    i,
-                    distances[e],
-                    UNLISTED,
-                    ranks[e],
-                )
+                other[at] = i
+                distance[at] = distances[e]
+                outward[at] = UNLISTED
+                inward[at] = ranks[e]
     return ends, Links(other, distance, outward, inward)
 
 
@@ -98,11 +96,9 @@ def _scratch(network: Network) -> _Scratch:
 
 @compiled
 def _links_of(network: Network, i: int) -> Links:
-    (other, distance, outward, inward), a, b = (
-        network.links,
-        network.starts[i],
-        network.starts[i + 1],
-    )
+    other, distance, outward, inward = network.links
+    a = network.starts[i]
+    b = network.starts[i + 1]
     return Links(other[a:b], distance[a:b], outward[a:b], inward[a:b])
 
 
@@ -203,12 +199,10 @@ def _score_without(
 @compiled
 def _rows_that_matter(network: Network, scratch: _Scratch, links: Links, stamp: int) -> list[int]:
     """Those linked to the centre, their neighbours, and the neighbours of those."""
-    starts, other, outward, seen = (
-        network.starts,
-        network.links.other,
-        network.links.outward,
-        scratch.seen,
-    )
+    starts = network.starts
+    other = network.links.other
+    outward = network.links.outward
+    seen = scratch.seen
     found, first = [np.int64(j) for j in links.other], 0
     for j in found:
         seen[j] = stamp

@@ -19,12 +19,10 @@ def arcs(count: int, heads: np.ndarray, tails: np.ndarray) -> tuple:
     targets, numbers = np.empty(2 * len(heads), np.uint32), np.empty(2 * len(heads), np.uint32)
     for e in range(len(heads)):
         out, back = starts[heads[e] + 1], starts[tails[e] + 1]
-        targets[out], numbers[out], targets[back], numbers[back] = (
-            tails[e],
-            2 * e,
-            heads[e],
-            2 * e + 1,
-        )
+        targets[out] = tails[e]
+        numbers[out] = 2 * e
+        targets[back] = heads[e]
+        numbers[back] = 2 * e + 1
         starts[heads[e] + 1], starts[tails[e] + 1] = out + 1, back + 1
     return starts[:-1], targets, numbers
 

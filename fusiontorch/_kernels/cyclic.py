@@ -14,8 +14,8 @@ from fusiontorch._kernels.reference import norm, rescale
 class CyclicPass:
     """Sets each edge's flow (k, m) to its best value within its cap, and moves θ (k, n) to match.
 
-    `give` (n,) is how far a row moves under a unit force. A call works in place and returns the
-    largest gap that it closed.
+    `compliance` (n,) is how far a row moves under a unit force. A call works in place and returns
+    the largest gap that it closed.
     """
 
     def __init__(self, edges: Tensor, n: int) -> None:
@@ -23,10 +23,10 @@ class CyclicPass:
         if edges.device.type != "cpu":
             self.rounds = independent_rounds(edges, n)
 
-    def __call__(self, theta: Tensor, flow: Tensor, caps: Tensor, give: Tensor) -> Tensor:
+    def __call__(self, theta: Tensor, flow: Tensor, caps: Tensor, compliance: Tensor) -> Tensor:
         if self.rounds is not None:
-            return in_rounds(theta, flow, self.edges, caps, give, self.rounds)
-        tables = (to_array(tensor) for tensor in (self.edges, caps, give))
+            return in_rounds(theta, flow, self.edges, caps, compliance, self.rounds)
+        tables = (to_array(tensor) for tensor in (self.edges, caps, compliance))
         return theta.new_full((), _in_sequence(theta.numpy(), flow.numpy(), *tables))
 
 
@@ -38,18 +38,18 @@ def independent_rounds(edges: Tensor, n: int) -> tuple[Tensor, ...]:
 
 
 def in_rounds(
-    theta: Tensor, flow: Tensor, edges: Tensor, caps: Tensor, give: Tensor, rounds: tuple
+    theta: Tensor, flow: Tensor, edges: Tensor, caps: Tensor, compliance: Tensor, rounds: tuple
 ) -> Tensor:
     """The pass in plain torch, for any device."""
     worst = theta.new_zeros(())
     for at in rounds:
         heads, tails = edges[at].T
-        slack, old = give[heads] + give[tails], flow[:, at]
+        slack, old = compliance[heads] + compliance[tails], flow[:, at]
         wanted = old + (theta[:, heads] - theta[:, tails]) / slack
         radius = norm(wanted, dim=0)
         flow[:, at] = new = rescale(wanted, radius, torch.minimum(radius, caps[at]))
-        theta.index_add_(1, heads, (old - new) * give[heads])
-        theta.index_add_(1, tails, (new - old) * give[tails])
+        theta.index_add_(1, heads, (old - new) * compliance[heads])
+        theta.index_add_(1, tails, (new - old) * compliance[tails])
         worst = torch.maximum(worst, ((new - old).abs() * slack).max())
     return worst
 
@@ -65,12 +65,12 @@ def _levels(edges: np.ndarray, n: int) -> np.ndarray:
 
 @compiled
 def _in_sequence(
-    theta: np.ndarray, flow: np.ndarray, edges: np.ndarray, caps: np.ndarray, give: np.ndarray
+    theta: np.ndarray, flow: np.ndarray, edges: np.ndarray, caps: np.ndarray, compliance: np.ndarray
 ) -> float:
     wanted, worst = np.empty(len(theta)), 0.0
     for e in range(len(edges)):
         i, j = edges[e, 0], edges[e, 1]
-        slack, squared = give[i] + give[j], 0.0
+        slack, squared = compliance[i] + compliance[j], 0.0
         for c in range(len(theta)):
             wanted[c] = flow[c, e] + (theta[c, i] - theta[c, j]) / slack
             squared += wanted[c] ** 2
@@ -78,7 +78,7 @@ def _in_sequence(
         for c in range(len(theta)):
             change = share * wanted[c] - flow[c, e]
             flow[c, e] += change
-            theta[c, i] -= change * give[i]
-            theta[c, j] += change * give[j]
+            theta[c, i] -= change * compliance[i]
+            theta[c, j] += change * compliance[j]
             worst = max(worst, abs(change) * slack)
     return worst

@@ -17,7 +17,7 @@ _LANES = 4  # stretches of the list that a sweep takes side by side
 _FULL = 1 - 1e-9  # of an edge's squared capacity
 
 
-class Network(NamedTuple):
+class FlowNetwork(NamedTuple):
     """Edges between nodes, with their flows."""
 
     heads: np.ndarray  # (m,), uint32
@@ -25,9 +25,9 @@ class Network(NamedTuple):
     weights: np.ndarray  # (m,)
     flow: np.ndarray  # (m, k), from head to tail
 
-    def only(self, edges: np.ndarray) -> "Network":
+    def only(self, edges: np.ndarray) -> "FlowNetwork":
         """A copy with the edges of these numbers."""
-        return Network(*(field.take(edges, axis=0) for field in self))
+        return FlowNetwork(*(field.take(edges, axis=0) for field in self))
 
     def components(self, count: int, usable: np.ndarray) -> np.ndarray:
         """Label the `count` nodes by the components that the usable edges leave."""
@@ -36,11 +36,16 @@ class Network(NamedTuple):
 
 @vectorised
 def sweep(
-    unroll: Unroll, network: Network, give: np.ndarray, boost: float, points: np.ndarray, count: int
+    unroll: Unroll,
+    network: FlowNetwork,
+    compliance: np.ndarray,
+    boost: float,
+    points: np.ndarray,
+    count: int,
 ) -> None:
     """`count` times, let each edge in turn carry what would close its gap, as far as it can.
 
-    A node moves by `give` for each unit of flow. A `boost` between 1 and 2 overshoots, which
+    A node moves by `compliance` for each unit of flow. A `boost` between 1 and 2 overshoots, which
     carries a change across a long graph sooner.
     """
     heads, tails, weights, flow = network
@@ -53,7 +58,7 @@ def sweep(
             if e >= len(heads):
                 continue
             g, h = heads[e], tails[e]
-            step, squared = boost / (give[g] + give[h]), 0.0
+            step, squared = boost / (compliance[g] + compliance[h]), 0.0
             for c in range(width):
                 squared += (flow[e, c] + step * (points[g, c] - points[h, c])) ** 2
             factor = weights[e] / math.sqrt(squared) if squared > weights[e] ** 2 else 1.0
@@ -63,12 +68,14 @@ def sweep(
                     new = flow[e, c] + step * (points[g, c] - points[h, c])
                     new = min(max(new, -weights[e]), weights[e])
                 change, flow[e, c] = new - flow[e, c], new
-                points[g, c] -= give[g] * change
-                points[h, c] += give[h] * change
+                points[g, c] -= compliance[g] * change
+                points[h, c] += compliance[h] * change
 
 
 @compiled
-def route(network: Network, order: np.ndarray, slope: float, force: np.ndarray) -> None:
+def send_along_forest(
+    network: FlowNetwork, order: np.ndarray, slope: float, force: np.ndarray
+) -> None:
     """Send the forces along a spanning forest to its roots, as far as its edges can carry them.
 
     The forest takes the edges in `order`. Sweeps would need very many passes to go as far.
@@ -102,7 +109,7 @@ def route(network: Network, order: np.ndarray, slope: float, force: np.ndarray) 
 
 
 @compiled
-def drain(network: Network, slopes: np.ndarray, force: np.ndarray) -> None:
+def drain(network: FlowNetwork, slopes: np.ndarray, force: np.ndarray) -> None:
     """Add the edges' pulls to `force`. There is one slope for each edge, or one for all."""
     heads, tails, _, flow = network
     for e in range(len(heads)):
@@ -113,7 +120,7 @@ def drain(network: Network, slopes: np.ndarray, force: np.ndarray) -> None:
 
 
 @vectorised
-def slack(unroll: Unroll, network: Network, points: np.ndarray) -> tuple[float, float]:
+def slack(unroll: Unroll, network: FlowNetwork, points: np.ndarray) -> tuple[float, float]:
     """The gaps' weighted lengths, and how much of that sum the flows fail to account for."""
     heads, tails, weights, flow = network
     width, total, missed = len(unroll) or points.shape[1], 0.0, 0.0
@@ -128,7 +135,7 @@ def slack(unroll: Unroll, network: Network, points: np.ndarray) -> tuple[float, 
 
 
 @vectorised
-def holding(unroll: Unroll, network: Network, points: np.ndarray, closest: float) -> np.ndarray:
+def holding(unroll: Unroll, network: FlowNetwork, points: np.ndarray, closest: float) -> np.ndarray:
     """Which edges have room to spare, or are shorter than `closest`."""
     heads, tails, weights, flow = network
     width, holds = len(unroll) or points.shape[1], np.empty(len(heads), np.bool_)
@@ -142,7 +149,7 @@ def holding(unroll: Unroll, network: Network, points: np.ndarray, closest: float
 
 
 @compiled
-def contracted(network: Network, labels: np.ndarray, count: int) -> tuple:
+def contracted(network: FlowNetwork, labels: np.ndarray, count: int) -> tuple:
     """The fields of the network between the `count` groups, and the new edge that each old one
     joined, or −1. A new edge's head is less than its tail.
     """
@@ -180,7 +187,7 @@ def contracted(network: Network, labels: np.ndarray, count: int) -> tuple:
 
 
 @compiled
-def share_out(coarse: Network, labels: np.ndarray, into: np.ndarray, fine: Network) -> None:
+def share_out(coarse: FlowNetwork, labels: np.ndarray, into: np.ndarray, fine: FlowNetwork) -> None:
     """Divide each flow of a `contracted` network among the edges that it stands for, by weight."""
     heads, tails, weights, flow = fine
     for e in range(len(heads)):

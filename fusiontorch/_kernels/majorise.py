@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusiontorch._kernels.components import group_sums, number, root
-from fusiontorch._kernels.flows import Network, contracted
+from fusiontorch._kernels.components import group_sums, labels_of, root
+from fusiontorch._kernels.flows import FlowNetwork, contracted
 from fusiontorch._kernels.jit import compiled, vectorised
 from fusiontorch._kernels.pieces import LINEAR, QUADRATIC, START
 
@@ -19,7 +19,7 @@ _SHRINKAGE = 0.9  # of the nodes
 _RIDGE = 1e-6  # the steps are increments, so it does not move the answer
 
 
-class Regression(NamedTuple):
+class HuberRows(NamedTuple):
     """The rows, under Huber's loss of the residual's length."""
 
     target: np.ndarray  # (n, q)
@@ -38,7 +38,7 @@ class _Pulls(NamedTuple):
 
 @vectorised
 def _pull_on_edges(
-    network: Network,
+    network: FlowNetwork,
     masses: np.ndarray,
     theta: np.ndarray,
     table: np.ndarray,
@@ -78,7 +78,7 @@ def _pull_on_edges(
 
 @vectorised
 def _pull_on_rows(
-    rows: Regression,
+    rows: HuberRows,
     node_of: np.ndarray,
     theta: np.ndarray,
     beta: np.ndarray,
@@ -182,16 +182,16 @@ def _pair_off(
         h, spring = partner[g], grip[g]
         if not spring or receives[g] or leaves[h]:
             continue
-        give_g = 1 / max(inertia[g] - spring, 1e-12 * inertia[g])
-        give_h = 1 / max(inertia[h] - spring, 1e-12 * inertia[h])
+        soft_g = 1 / max(inertia[g] - spring, 1e-12 * inertia[g])
+        soft_h = 1 / max(inertia[h] - spring, 1e-12 * inertia[h])
         squared = released = 0.0
         for c in range(theta.shape[1]):
             gap = theta[g, c] - theta[h, c]
             free = (
-                gap + give_g * (force[g, c] + spring * gap) - give_h * (force[h, c] - spring * gap)
+                gap + soft_g * (force[g, c] + spring * gap) - soft_h * (force[h, c] - spring * gap)
             )
             squared, released = squared + gap * gap, released + free * free
-        if squared <= closest**2 or released <= squared * (spring * (give_g + give_h)) ** 2:
+        if squared <= closest**2 or released <= squared * (spring * (soft_g + soft_h)) ** 2:
             leaves[g], receives[h], joined = True, True, joined + 1
             first = root(into, h)
             into[max(g, first)] = min(g, first)
@@ -220,13 +220,13 @@ def _coast(
 
 @compiled
 def _renamed(
-    network: Network, labels: np.ndarray, count: int, contracted_at: int
-) -> tuple[Network, int]:
+    network: FlowNetwork, labels: np.ndarray, count: int, contracted_at: int
+) -> tuple[FlowNetwork, int]:
     """The edges between the `count` new nodes, and how many nodes there were when repeated edges
     were last added up. That costs several iterations, so it waits until it would save some.
     """
     if count < _SHRINKAGE * contracted_at:
-        return Network(*contracted(network, labels, count)[0]), count
+        return FlowNetwork(*contracted(network, labels, count)[0]), count
     for ends in (network.heads, network.tails):
         for e in range(len(ends)):
             ends[e] = labels[ends[e]]
@@ -235,9 +235,9 @@ def _renamed(
 
 @compiled
 def descend(
-    rows: Regression,
+    rows: HuberRows,
     node_of: np.ndarray,
-    network: Network,
+    network: FlowNetwork,
     masses: np.ndarray,
     theta: np.ndarray,
     beta: np.ndarray,
@@ -275,7 +275,7 @@ def descend(
         if convex:
             run, last = 0 if joined else _coast(theta, before, last, pulls.force, run), before
         if joined:
-            labels, left = number(into), count - joined
+            labels, left = labels_of(into), count - joined
             totals = group_sums(labels, inertia.reshape(count, 1), left)
             for g in range(count):
                 for c in range(d * q):

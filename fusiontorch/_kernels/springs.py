@@ -17,7 +17,7 @@ from fusiontorch._kernels.pieces import CONSTANT, LINEAR, QUADRATIC, START
 _CONVEXITY = 1.5  # any number above 1 keeps a spring's model positive definite
 
 Unroll = tuple[int, ...]
-Columns = tuple[np.ndarray, ...]  # each with an entry for every spring
+PerSpring = tuple[np.ndarray, ...]  # each with an entry for every spring
 
 
 def unrolled(width: int) -> Unroll:
@@ -95,9 +95,9 @@ def pull(
     heads: np.ndarray,
     tails: np.ndarray,
     flow: np.ndarray,
-    stiffness: Columns,
+    stiffness: PerSpring,
     weights: np.ndarray,
-    law: Columns,
+    law: PerSpring,
     radius: float,
     damping: float,
     noise: float,
@@ -137,10 +137,8 @@ def pull(
             radial = radial / room if radial < room else max(radial, 1.0)
             radial = max(radial, _CONVEXITY * sideways)
             bend = across * (radial - 1 + 2 * share) + weight * law[3][e]
-            stiffness[1][e], stiffness[2][e] = (
-                bend * inverse * inverse,
-                across * inverse * per_weight,
-            )
+            stiffness[1][e] = bend * inverse * inverse
+            stiffness[2][e] = across * inverse * per_weight
 
 
 @vectorised
@@ -150,9 +148,9 @@ def resist(
     heads: np.ndarray,
     tails: np.ndarray,
     flow: np.ndarray,
-    stiffness: Columns,
+    stiffness: PerSpring,
     weights: np.ndarray,
-    law: Columns,
+    law: PerSpring,
     move: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -181,9 +179,9 @@ def follow(
     heads: np.ndarray,
     tails: np.ndarray,
     flow: np.ndarray,
-    stiffness: Columns,
+    stiffness: PerSpring,
     weights: np.ndarray,
-    law: Columns,
+    law: PerSpring,
     noise: float,
     move: np.ndarray,
 ) -> None:
@@ -202,12 +200,10 @@ def follow(
                 with_gap += change * (points[g, c] - tied * points[h, c])
                 with_flow += change * flow[e, c]
             # The bend changes the slope, and not the share of it that the spring exerts.
-            outer, give = (
-                stiffness[1][e] - weights[e] * law[3][e] / law[1][e] ** 2,
-                1 / stiffness[0][e],
-            )
-            on_gap = (outer * with_gap - stiffness[2][e] * with_flow) * give
-            on_flow = stiffness[2][e] * with_gap * give
+            outer = stiffness[1][e] - weights[e] * law[3][e] / law[1][e] ** 2
+            compliance = 1 / stiffness[0][e]
+            on_gap = (outer * with_gap - stiffness[2][e] * with_flow) * compliance
+            on_flow = stiffness[2][e] * with_gap * compliance
         for c in range(width):
             gap = points[g, c] - tied * points[h, c]
             if not is_open:
@@ -228,9 +224,9 @@ def add_blocks(
     heads: np.ndarray,
     tails: np.ndarray,
     flow: np.ndarray,
-    stiffness: Columns,
+    stiffness: PerSpring,
     weights: np.ndarray,
-    law: Columns,
+    law: PerSpring,
     blocks: np.ndarray,
 ) -> None:
     """Add each spring's Hessian, without any negative bend, to the block of both its points.

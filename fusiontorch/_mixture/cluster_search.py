@@ -19,9 +19,9 @@ from fusiontorch._tuning import (
     FEW_COLUMNS,
     FEW_ROWS,
     FINALISTS,
-    GLANCE,
     NEGLIGIBLE,
     NOTABLE,
+    SHORT_RUN,
     SMALLEST_GROUP,
 )
 
@@ -46,15 +46,15 @@ class ClusterSearch(Search):
         """
         some = rows[:: math.ceil(len(rows) / (3 * FEW_ROWS))]
         tree, most = hierarchy.ward(points[some]), min(self.most, len(some) // SMALLEST_GROUP)
-        glances: dict[tuple[int, Form], Candidate] = {}
+        short_runs: dict[tuple[int, Form], Candidate] = {}
 
         def score(count: int, own: Iterable[Form]) -> float:
             members = np.zeros((count, self.table.n), dtype=bool)
             members[hierarchy.fcluster(tree, count, "maxclust") - 1, some] = True
-            for form in (form for form in own if (count, form) not in glances):
+            for form in (form for form in own if (count, form) not in short_runs):
                 seed = self.seed(members[members.any(1)], form)
-                glances[count, form] = Candidate(self.table, seed, GLANCE - 1)
-            return min(glances[count, form].score for form in own)
+                short_runs[count, form] = Candidate(self.table, seed, SHORT_RUN - 1)
+            return min(short_runs[count, form].score for form in own)
 
         count, live, misses, record = 2, forms, 0, self.best(1).score
         while count <= most and misses < FINALISTS:
@@ -62,7 +62,9 @@ class ClusterSearch(Search):
             found = score(count, live)
             misses, record = 0 if found < record else misses + 1, min(found, record)
             live = [
-                f for f in live if glances[count, f].score < found + 5 * NOTABLE + self.table.n / 5
+                f
+                for f in live
+                if short_runs[count, f].score < found + 5 * NOTABLE + self.table.n / 5
             ]
             count = max(count + 1, round(1.5 * count))
         heights = np.log(tree[::-1, 2][:most] + 1e-3 * tree[-1, 2] + 1e-300)
@@ -71,14 +73,14 @@ class ClusterSearch(Search):
             score(count, live or forms)
         if 1 < (self.scope.n_groups or 0) <= len(some):
             score(self.scope.n_groups or 0, forms)
-        if not glances:
+        if not short_runs:
             return
-        best, form = min(glances, key=lambda key: glances[key].score)
+        best, form = min(short_runs, key=lambda key: short_runs[key].score)
         for step in (best // 5, best // 12):
             near = [k for k in (best, best - step, best + step) if k <= max(most, best)]
             best = min(near, key=lambda k: score(k, [form]))
-        ranked = sorted(glances.values(), key=lambda c: (not c.filled, c.score))
-        chosen = [*{c.form.family: c for c in ranked[:GLANCE][::-1]}.values()]
+        ranked = sorted(short_runs.values(), key=lambda c: (not c.filled, c.score))
+        chosen = [*{c.form.family: c for c in ranked[:SHORT_RUN][::-1]}.values()]
         for count in (2, self.scope.n_groups or 0):
             chosen += [c for c in ranked if c.n_groups == count][:1]
         self.refine(dict.fromkeys(chosen))

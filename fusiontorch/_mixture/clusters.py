@@ -16,11 +16,11 @@ from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._mixture.search import Search
 from fusiontorch._mixture.steps import around
 from fusiontorch._tuning import (
-    GLANCE,
     HANDFUL,
     NEGLIGIBLE,
     PLAIN,
     PROMISING,
+    SHORT_RUN,
     SMALLEST_GROUP,
     SURE,
     THIN,
@@ -72,7 +72,7 @@ def vetted(
         if np.ptp(owners[own]) and len(own) < len(owners) and rows.n > HANDFUL:
             alone = Search(candidate.table.part(rows), search.scope, search.rng)
             seed = candidate.mixture.recast(candidate.form.but(n_groups=len(own)), own)
-            if guards.is_one_cloud(alone, Candidate(alone.table, seed, GLANCE)):
+            if guards.is_one_cloud(alone, Candidate(alone.table, seed, SHORT_RUN)):
                 owners[own] = owners[own[0]]
     return np.unique(owners, return_inverse=True)[1]
 
@@ -100,7 +100,7 @@ def conformed(candidate: Candidate, labels: np.ndarray) -> Mixture:
             belonging[own] = 1.0
     labels = np.where(belonging < 0.5, -1, labels)
     spare = 1 - SURE if candidate.distinct and candidate.valleys.min() >= PLAIN else 0.0
-    for attempt in range(2 * GLANCE if labels.max() > 0 else 0):
+    for attempt in range(2 * SHORT_RUN if labels.max() > 0 else 0):
         counts, own = sides_of(here, labels)[1], here.memberships.argmax(0)
         wrong = counts.sum(1) - counts.max(1)
         if (
@@ -121,7 +121,7 @@ def conformed(candidate: Candidate, labels: np.ndarray) -> Mixture:
     return here.mixture
 
 
-def joined(owners: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
+def joined_into(owners: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
     """`count` clusters of components, from the `links` (K, K) within and between those.
 
     The pair that is linked most tightly joins first, but two `owners` only when each is whole.

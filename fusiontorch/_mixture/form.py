@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fusiontorch._data.rows import Terms
+from fusiontorch._data.rows import Products
 from fusiontorch._mixture.families import Family
 from fusiontorch._tuning import (
     COEFFICIENT_PRECISION,
@@ -45,8 +45,8 @@ class Form:
     p: int
     common_intercept: bool = False
     own_scales: bool = False
-    spreading: Terms = ()  # that the noise's scale follows
-    gating: Terms = ()  # that the shares follow
+    spreading: Products = ()  # that the noise's scale follows
+    gating: Products = ()  # that the shares follow
     threshold: bool = False  # whether the gate alone decides each row's group
     never: bool = False  # whether group 0 never has an event
     unit_intercept: str | None = None  # "random" or "fixed", if each unit has its own

@@ -95,8 +95,10 @@ def misfits(chosen: Candidate, rng: np.random.RandomState) -> Notes:
     for curve in bends(table, chosen.expect()):
         if _bent(chosen, curve).score < chosen.score - NOTABLE:
             return notes.on_curve(curve.names)
-    if (name := _unequal_slope(chosen)) is not None:
-        return notes.on_slopes(name)
+    for among, test in (("groups", _unequal_in_groups), ("units", _unequal_in_units)):
+        if (column := test(chosen)) is not None:
+            name = rows.names[rows.z.shape[1] - 1 + column] if rows.names else None
+            return notes.on_slopes(name, among)
     # A response's rank among draws of it is uniform, once ties are broken at random.
     drawn = np.array([chosen.mixture.draw(rows, rng) for _ in range(HANDFUL - 1)])
     y = rows.limited(rows.y)
@@ -137,15 +139,33 @@ def _bent(candidate: Candidate, curve: Bends) -> Candidate:
     return Candidate(curve.table, candidate.mixture.recast(form))
 
 
-def _unequal_slope(chosen: Candidate) -> str | None:
+def _unequal_in_groups(chosen: Candidate) -> int | None:
     """The common covariate whose slope plainly differs between the groups, by a score test."""
     if chosen.n_groups == 1:
         return None
     here, rows = chosen.expect(), chosen.table.rows
     scores = (here.memberships[:, None] * here.law.slope).reshape(-1, rows.n)
-    if (found := most_related(rows.x.T, rows.weight, scores, PLAIN + 1)) is None:
+    return most_related(rows.x.T, rows.weight, scores, PLAIN + 1)
+
+
+def _unequal_in_units(chosen: Candidate) -> int | None:
+    """The one whose units' own slopes vary at least twice as much as their noise explains."""
+    rows = chosen.table.rows
+    if rows.unit is None or not rows.x.shape[1]:
         return None
-    return repr(rows.names[rows.z.shape[1] - 1 + found]) if rows.names else "X"
+    here, x = chosen.expect(), rows.transposed[2]
+    slope, curvature = (
+        (here.memberships * v[:, 0]).sum(0) for v in (here.law.slope, here.law.curvature)
+    )
+    x = x - rows.for_rows(rows.unit_sums(curvature * x) / (rows.unit_sums(curvature) + 1e-300))
+    information = rows.unit_sums(curvature * np.square(x))
+    seen = information > 1e-6 * rows.unit_sums(curvature)
+    squares = np.square(rows.unit_sums(slope * x)) / np.where(seen, information, np.inf)
+    # Each is a χ² of one degree. The cap keeps one wild unit from deciding.
+    count = np.maximum(seen.sum(1), 1)
+    ratios = squares.clip(max=PLAIN**2).sum(1) / count
+    plain = (ratios > 2) & ((ratios - 1) * np.sqrt(count / 2) > PLAIN + 1)
+    return int((ratios * plain).argmax()) if plain.any() else None
 
 
 def _misses_the_median(single: Candidate) -> bool:

@@ -16,7 +16,10 @@ def on_evidence(grouped: float, single: float) -> Notes:
 
 def on_valleys(n_groups: int) -> Notes:
     """The best score of all went to more groups."""
-    text = "Note: {count} groups score better, but the data do not thin out between them."
+    text = (
+        "Note: {count} groups score better, but the data do not thin out between them. So they "
+        "are taken for the shape of the noise, and not for subgroups."
+    )
     return (message("no valleys", text, count=n_groups),)
 
 
@@ -45,7 +48,7 @@ def beaten_by_shape(n_groups: int, of_units: bool = False) -> Notes:
 def on_smooth_units(form: Form) -> Notes:
     """One group won, with random effects."""
     kinds = ["intercepts"] * (form.unit_intercept == "random") + ["slopes"] * bool(form.factors)
-    text = "Note: the units differ smoothly, not in groups. One group with random {kinds} won."
+    text = "Note: the units differ smoothly, not in groups. The model has random {kinds} for that."
     return (message("smooth", text, kinds=" and ".join(kinds)),) * bool(kinds)
 
 
@@ -59,10 +62,12 @@ def on_curve(columns: list[str], beaten: int | None = None) -> Notes:
     return (message("curve", text, columns=" and ".join(columns), than=than, each=columns),)
 
 
-def on_slopes(column: str) -> Notes:
-    """A common coefficient is not the same in the groups."""
-    text = "Note: the slope of {column} differs between the groups; <varying> would allow for that."
-    return (message("slopes", text, column=column),)
+def on_slopes(name: str | None, among: str) -> Notes:
+    """A common coefficient is not the same `among` the "groups" or the "units"."""
+    text = (
+        "Note: the slope of {column} differs between the {among}; <varying> would allow for that."
+    )
+    return (message("slopes", text, column=repr(name) if name else "X", name=name, among=among),)
 
 
 def on_misfit(gap: float) -> Notes:

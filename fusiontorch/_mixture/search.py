@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusiontorch._data.rows import Terms
+from fusiontorch._data.rows import Products
 from fusiontorch._data.table import Table
 from fusiontorch._mixture import moves, unit_moves
 from fusiontorch._mixture.candidate import Candidate
@@ -20,13 +20,13 @@ from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._mixture.steps import around, settled
 from fusiontorch._tuning import (
     FINALISTS,
-    GLANCE,
     MAX_GROUPS,
     NEGLIGIBLE,
     NOTABLE,
     PLAIN,
     PROMISING,
     SAME_MAXIMUM,
+    SHORT_RUN,
 )
 
 
@@ -53,7 +53,7 @@ class Search:
         first: where one group starts; by default at the pooled fit.
     """
 
-    patience = 2 * NOTABLE  # how far a seed may lag after a glance, and still be refined
+    patience = 2 * NOTABLE  # how far a seed may lag after a short run, and still be refined
 
     def __init__(
         self, table: Table, scope: Scope, rng: np.random.RandomState, first: Mixture | None = None
@@ -72,7 +72,7 @@ class Search:
             form = Form(scope.families[0], 1, q, d, p, scope.common_intercept)
             form = form.but(levels=table.rows.levels)
             first = Mixture.of(form).recast(form.but(unit_intercept=scope.unit_intercepts[0]))
-            first = settled(table, first, np.ones((1, n)), GLANCE)
+            first = settled(table, first, np.ones((1, n)), SHORT_RUN)
         self.candidates = [Candidate(table, first)]
         self.pooled, self.explored = self.candidates[0].expect(), set[Candidate]()
         self.overflows = False  # whether the data show more groups than the `most`
@@ -110,16 +110,16 @@ class Search:
         field = [Candidate(self.table, seed, max_iter=0) for seed in seeds]
         if self.table.rows.unit is None:
             starters = self._contenders(field, 2 * finalists, 2 * self.patience)
-            field = [Candidate(self.table, seed.mixture, GLANCE) for seed in starters]
+            field = [Candidate(self.table, seed.mixture, SHORT_RUN) for seed in starters]
         elif finalists == FINALISTS:  # a unit's group is so plain that a seed's score says enough
             finalists = 1
         self.refine(self._contenders(field, finalists, self.patience))
 
-    def refine(self, glances: Iterable[Candidate]) -> None:
+    def refine(self, short_runs: Iterable[Candidate]) -> None:
         """Climb to each one's maximum, and keep the new ones."""
-        for glance in glances:
-            if self._is_new(glance):
-                new = Candidate(self.table, glance.mixture, slack=self._slack(glance))
+        for short_run in short_runs:
+            if self._is_new(short_run):
+                new = Candidate(self.table, short_run.mixture, slack=self._slack(short_run))
                 usable = new.filled or (new.n_groups == self.scope.n_groups and new.smallest)
                 self.candidates += [new] if usable and self._is_new(new) else []
 
@@ -296,13 +296,13 @@ class Search:
         if self.scope.smooth and form.n_groups == 1 and not form.unit_intercept:
             yield form.but(unit_intercept="random")
 
-    def _structural_gatings(self) -> list[Terms]:
+    def _structural_gatings(self) -> list[Products]:
         """Linear in the structure; and, if that has few columns, quadratic."""
         columns = range(self.table.rows.structure.shape[1])
-        linear: Terms = tuple((c,) for c in columns)
+        linear: Products = tuple((c,) for c in columns)
         squares = tuple(itertools.combinations_with_replacement(columns, 2))
         bends = 0 < len(columns) <= 4 and not self.scope.threshold
-        gatings: list[Terms] = [linear, linear + squares]
+        gatings: list[Products] = [linear, linear + squares]
         return gatings[: bool(linear) + bends]
 
 
@@ -311,13 +311,13 @@ def nearest_in_size(ranked: list[Candidate], n_groups: int) -> Candidate:
     return min(ranked, key=lambda c: (abs(c.n_groups - n_groups), not c.filled))
 
 
-def spreading_term(here: Expectation, needed: float = PROMISING) -> Terms:
+def spreading_term(here: Expectation, needed: float = PROMISING) -> Products:
     """The term that the noise's scale follows most, beyond those that it follows already."""
     stretches = (here.memberships[:, None] * here.law.on_scale).sum((0, 1))
     return _telling(here, stretches[None], here.form.spreading, needed)
 
 
-def _gating_term(here: Expectation, scores: np.ndarray, needed: float = PROMISING) -> Terms:
+def _gating_term(here: Expectation, scores: np.ndarray, needed: float = PROMISING) -> Products:
     """The same for the shares, which may follow only what is constant within units."""
     rows, used = here.rows, here.form.gating
     if rows.unit is None:
@@ -335,7 +335,7 @@ def _has_wild_rows(here: Expectation) -> bool:
     return bool((kurtosis - 3) * math.sqrt(squares.size / 24) > PLAIN)
 
 
-def _telling(here: Expectation, scores: np.ndarray, used: Terms, needed: float) -> Terms:
+def _telling(here: Expectation, scores: np.ndarray, used: Products, needed: float) -> Products:
     """The covariate, or its square, that goes best with `scores` (k, n) and is not yet `used`."""
     rows, first = here.rows, here.rows.structure.shape[1]
     options = [(c,) * power for power in (1, 2) for c in range(first, len(rows.variables))]

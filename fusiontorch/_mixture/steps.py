@@ -10,7 +10,7 @@ from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.families import StudentT
 from fusiontorch._mixture.form import Form
 from fusiontorch._mixture.mixture import Mixture
-from fusiontorch._tuning import GLANCE, LONGEST_STEP, MOST_STRAYS
+from fusiontorch._tuning import LONGEST_STEP, MOST_STRAYS, SHORT_RUN
 
 
 def maximised(table: Table, here: Expectation, memberships: np.ndarray) -> Mixture:
@@ -45,7 +45,7 @@ def around(table: Table, memberships: np.ndarray, form: Form, like: Expectation)
     form = form.but(n_groups=len(memberships))
     mixture = like.mixture.recast(form, (memberships @ like.memberships.T).argmax(1))
     if form.threshold:  # a steep gate would hardly move, so it begins flat
-        return settled(table, mixture.but(gate=0.0), memberships, 2 * GLANCE)
+        return settled(table, mixture.but(gate=0.0), memberships, 2 * SHORT_RUN)
     return settled(table, mixture, memberships, 2 - form.family.linear)
 
 

@@ -10,11 +10,11 @@ from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.gate import newton_step
 from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._mixture.steps import maximised, settled
-from fusiontorch._tuning import BORDER_SHARE, GLANCE, PLAIN
+from fusiontorch._tuning import BORDER_SHARE, PLAIN, SHORT_RUN
 
 
 def climb(table: Table, seed: Mixture, max_iter: int, tol: float) -> Expectation:
-    """EM on the steep gate. Unless this is a glance, the gate then doubles a few times."""
+    """EM on the steep gate. Unless this is a short run, the gate then doubles a few times."""
     rows = table.rows
     here = Expectation(_steepened(table, seed.recast(seed.form.but(threshold=False))), rows)
     for _ in range(max_iter):
@@ -22,23 +22,23 @@ def climb(table: Table, seed: Mixture, max_iter: int, tol: float) -> Expectation
         before, here = here.log_likelihood, Expectation(mixture, rows)
         if abs(here.log_likelihood - before) < 2 * tol:
             break
-    if max_iter <= GLANCE:
+    if max_iter <= SHORT_RUN:
         return Expectation(here.mixture.recast(seed.form), rows)
-    for _ in range(GLANCE + 1):
+    for _ in range(SHORT_RUN + 1):
         length = 2 * np.linalg.norm(here.mixture.parts.gate)
         mixture = maximised(table, here, here.memberships)
         gate = mixture.parts.gate
         here = Expectation(mixture.but(gate=gate * length / (np.linalg.norm(gate) + 1e-9)), rows)
         here = _aligned(here) if len(gate) > 2 else here
     hard = here.mixture.recast(seed.form)
-    refitted = settled(table, hard, np.exp(hard.log_shares(rows)), GLANCE + 1)
+    refitted = settled(table, hard, np.exp(hard.log_shares(rows)), SHORT_RUN + 1)
     return Expectation(refitted.but(gate=hard.parts.gate), rows)
 
 
 def _aligned(here: Expectation) -> Expectation:
     """The gate's prior pulls the boundaries of middle groups aside, so these steps weaken it."""
     rows, terms = here.rows, here.rows.terms(here.form.gating)
-    for _ in range(GLANCE):
+    for _ in range(SHORT_RUN):
         gate, counts = here.mixture.parts.gate, here.memberships * rows.weight
         stretch = max(np.abs(gate).max() / PLAIN, 1.0)
         step = stretch * newton_step(gate / stretch, stretch * terms, counts) - gate

@@ -66,10 +66,8 @@ def between_units(here: Expectation, doubted: bool = False) -> np.ndarray:
     many rows' noise. That has a known law, so the groups need no dip, unless that law is `doubted`.
     """
     form, rows, law, counts = here.form, here.rows, here.unit_law, here.unit_counts
-    scores, tail = (
-        np.full((len(counts),) * 2, np.inf),
-        max(law.shape.sum() * form.family.linear, LIGHTEST_TAIL),
-    )
+    scores = np.full((len(counts),) * 2, np.inf)
+    tail = max(law.shape.sum() * form.family.linear, LIGHTEST_TAIL)
     for a, b in itertools.combinations(range(form.never, len(counts)), 2):
         pair, gap = [a, b], law.eta[b] - law.eta[a]
         pulls = (law.totals(gap * law.slope[pair]) / law.trust[pair]).sum(1)
@@ -133,11 +131,9 @@ def _across(deviations: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.n
     """Each row's position, 0 on the first group's fit and 1 on the second's; the two groups' noise
     scales (2, n) in those units; and how well the row can show a valley.
     """
-    offsets, gaps, precision = (
-        deviations[0],
-        deviations[0] - deviations[1],
-        np.linalg.inv(noise.mean(0)),
-    )
+    offsets = deviations[0]
+    gaps = deviations[0] - deviations[1]
+    precision = np.linalg.inv(noise.mean(0))
     across = precision @ gaps
     squared = (across * gaps).sum(0) + 1e-12  # the distance between the fits
     position = (across * offsets).sum(0) / squared

@@ -117,10 +117,8 @@ class LoCO(OutlierMixin, Stored):
             share = Interval(0.0, 0.5 + 1e-12).check("contamination", share)
         if self.scoring not in _SCORINGS:
             raise ValueError(f"scoring must be one of {_SCORINGS}, got {self.scoring!r}.")
-        space, ks = (
-            Space.of(x, self.metric, self.metric_params or {}),
-            _as_ks(self.n_neighbors, len(x)),
-        )
+        space = Space.of(x, self.metric, self.metric_params or {})
+        ks = _as_ks(self.n_neighbors, len(x))
         multiscale, points, copies = self.scoring == "multiscale", x, np.arange(len(x))
         if multiscale and space.points is not None:  # copies must not vouch for each other
             distinct, inverse = np.unique(x, axis=0, return_inverse=True)
@@ -150,10 +148,10 @@ class LoCO(OutlierMixin, Stored):
             self._scales, measures = Scales.of(space, points, by_k, nearest.mean(1), copies)
             self.scores_by_scale_, self.scores_ = measures[copies], measures.max(1)[copies]
         if share != "auto":
-            threshold = -float(np.quantile(-self.scores_, float(share)))
-        elif self._scales is not None:
+            return self._marking(float(share))
+        if self._scales is not None:
             dimension = scales.dimension_of(space, points, self._scales.reference)
-            threshold = scales.threshold(len(points), dimension, ks)
+            threshold = scales.threshold(len(points), dimension, ks, self._scales.spreads)
         self.offset_ = -threshold
         return self
 
@@ -232,6 +230,11 @@ class LoCO(OutlierMixin, Stored):
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
         return tags
+
+    def _marking(self, share: float) -> Self:
+        """With the threshold that this share of the fitted points passes."""
+        self.offset_ = float(np.quantile(-self.scores_, share))
+        return self
 
     def _measures(self, x: np.ndarray) -> np.ndarray:
         """Those of which a point's score is the highest: one for each k, or for each scale."""

@@ -9,12 +9,14 @@ from scipy import special
 
 from fusiontorch._kernels import connectivity
 from fusiontorch._outliers.space import Space
+from fusiontorch._tuning import PLAIN
 
 NEAR = 5  # neighbours; fewer would let a pair vouch for each other
 WIDE = 0.1  # of the rows; a smaller clump is outlying as a whole
 FLAGGED = 0.01  # of normal data, by the automatic threshold
 _REFERENCE = 500  # rows that stand for all of them at the wide scale
 _SIMULATED = 2000  # rows that set the threshold; about twenty lie beyond it
+_CHANCE_RATIO = 1.2  # of two normal samples' spreads; a smaller one raises their false alarms
 _LEAST_SPREAD = np.array([0.02, 0.01, 0.01])  # on a lattice, half the rows measure the same
 
 
@@ -78,12 +80,19 @@ def dimension_of(space: Space, x: np.ndarray, reference: np.ndarray) -> int:
     return int(options[np.abs(quartiles - own).argmin()])
 
 
-def threshold(n: int, dimension: int, ks: np.ndarray) -> float:
-    """The score that the share `FLAGGED` of the points pass, in normal clouds of about n."""
+def threshold(n: int, dimension: int, ks: np.ndarray, spreads: np.ndarray) -> float:
+    """The score that the share `FLAGGED` of the points pass, in normal clouds of about n.
+
+    `spreads` are the data's own. Where one is clearly wider than a normal cloud's, as in skewed
+    data, it shrinks every score. So it shrinks the clouds' too, down to a threshold of 3.
+    """
     rng, size, scores = np.random.default_rng(0), min(n, max(_SIMULATED, 2 * ks[-1])), []
     for _ in range(min(-(-_SIMULATED // size), 20)):
         space = Space.of(x := rng.normal(size=(size, dimension)), "euclidean", {})
         network, nearest = space.network(x, ks, NEAR, None)
         by_k = connectivity.scores(network)
-        scores.append(Scales.of(space, x, by_k, nearest.mean(1), np.arange(size))[1].max(1))
-    return float(np.quantile(np.concatenate(scores), 1 - FLAGGED))
+        own, measures = Scales.of(space, x, by_k, nearest.mean(1), np.arange(size))
+        shrunk = measures * np.minimum(_CHANCE_RATIO * own.spreads / spreads, 1.0)
+        scores.append([measures.max(1), shrunk.max(1)])
+    usual, lower = np.quantile(np.hstack(scores), 1 - FLAGGED, axis=1)
+    return float(max(lower, min(usual, PLAIN)))

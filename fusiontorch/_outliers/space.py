@@ -16,7 +16,7 @@ from fusiontorch._kernels import connectivity
 from fusiontorch._support.errors import ProblemTooLargeError
 from fusiontorch._support.memory import available_bytes
 
-Search = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+Lookup = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 # The distances between matrices, as metrics on their entries.
 MATRIX_METRICS = {"frobenius": "euclidean", "correlation_matrix": "cosine", "l0": "hamming"}
@@ -114,15 +114,15 @@ class Space:
         for block in np.array_split(x, min(len(x), 1 + len(x) * n // _BLOCK)):
             if self.points is None:
                 _require_distances(block, n)
-                yield self._tidy(block)
+                yield self._rounded(block)
             elif self.metric in _EUCLIDEAN:
-                yield self._tidy(cdist(block, self.points, self.metric))
+                yield self._rounded(cdist(block, self.points, self.metric))
             else:
-                yield self._tidy(
+                yield self._rounded(
                     pairwise_distances(block, self.points, self.metric, **self.options)
                 )
 
-    def _search(self, x: np.ndarray, n_jobs: int | None) -> tuple[Search, np.ndarray]:
+    def _search(self, x: np.ndarray, n_jobs: int | None) -> tuple[Lookup, np.ndarray]:
         """A function that finds the nearest rows to some rows, and a good order to ask in."""
         if self.metric in _EUCLIDEAN and x.shape[1] <= _TREE_DIMENSIONS:
             tree, workers = KDTree(x), effective_n_jobs(n_jobs)
@@ -153,16 +153,16 @@ class Space:
         return anywhere, np.arange(len(x))
 
     def _nearest(
-        self, search: Search, rows: np.ndarray, width: int
+        self, search: Lookup, rows: np.ndarray, width: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The `width` − 1 nearest other rows."""
         gaps, others = search(rows, width)
         strangers = others != rows[:, None]
         strangers[strangers.all(1), -1] = False  # among many copies, a row need not find itself
         gaps, others = (values[strangers].reshape(-1, width - 1) for values in (gaps, others))
-        return self._tidy(gaps), others
+        return self._rounded(gaps), others
 
-    def _tidy(self, distances: np.ndarray) -> np.ndarray:
+    def _rounded(self, distances: np.ndarray) -> np.ndarray:
         if not np.isfinite(distances).all():
             raise ValueError(
                 f"The metric {self.metric!r} gave a distance that is not finite. Look for constant "

@@ -51,7 +51,7 @@ def routed(rows: Rows, settings: Settings, shapes: bool = False) -> Settings:
         needed += 6 * 8 * q * n * math.isqrt(n)
     if n > MANY_ROWS and needed > free / 2:
         return replace(settings, route="stratified", max_rows=min(settings.max_rows, MANY_ROWS))
-    # The published estimator is a point on its path, so it keeps the sorted route while it can.
+    # The published estimator is a point on its path, so it keeps all pairs while it can.
     if n <= _sample_size(rows, settings.max_rows) or (all_pairs and settings.published):
         all_pairs = all_pairs and not (shapes and settings.refine)
         return replace(settings, route="all pairs" if all_pairs else "neighbours")

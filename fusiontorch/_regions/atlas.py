@@ -12,7 +12,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from fusiontorch._data.rows import Rows
 from fusiontorch._mixture.families import Family
 from fusiontorch._regions.sites import Sites
-from fusiontorch._tuning import BORDER_COST, GLANCE, LONGEST_STEP, SMALLEST_SCALE
+from fusiontorch._tuning import BORDER_COST, LONGEST_STEP, SHORT_RUN, SMALLEST_SCALE
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ class Atlas:
         values = self.values + step
         return self.but(theta=values[self.places], beta=values[len(values) - len(self.beta) :])
 
-    def refitted(self, steps: int = GLANCE) -> Self:
+    def refitted(self, steps: int = SHORT_RUN) -> Self:
         """With the coefficients near their best for these regions."""
         atlas = self
         for _ in range(steps):

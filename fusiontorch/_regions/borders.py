@@ -4,7 +4,7 @@ import numpy as np
 
 from fusiontorch._kernels import cuts
 from fusiontorch._regions.atlas import Atlas
-from fusiontorch._tuning import GLANCE, HANDFUL, LONGEST_STEP
+from fusiontorch._tuning import HANDFUL, LONGEST_STEP, SHORT_RUN
 
 
 def views(atlas: Atlas) -> list[np.ndarray]:
@@ -16,16 +16,14 @@ def views(atlas: Atlas) -> list[np.ndarray]:
 def sharpened(atlas: Atlas) -> Atlas:
     """Each region in turn may take sites from those around it. Regions apart go at once."""
     sites = atlas.land.sites
-    hops = HANDFUL**2 if sites.edges.shape[1] < 1.5 * sites.count else GLANCE + 1
+    hops = HANDFUL**2 if sites.edges.shape[1] < 1.5 * sites.count else SHORT_RUN + 1
     for view in views(atlas):
         regions, columns = sites.connected(atlas.labels[view]), atlas.land.blocks[view].ravel()
         if (atlas.counts[view] > sites.pieces.max() + 1).sum() < min(len(view), 2):
             continue
-        colours, labels, theta = (
-            sites.contracted(regions).colours()[regions],
-            atlas.labels,
-            atlas.theta,
-        )
+        colours = sites.contracted(regions).colours()[regions]
+        labels = atlas.labels
+        theta = atlas.theta
         moved = atlas
         for colour in range(colours.max() + 1):
             donors = sites.nearest(np.flatnonzero(colours == colour), hops)
@@ -82,11 +80,9 @@ def _own_steps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The step in those coefficients that each cell of sites would take alone, and its gain."""
     law, cell, count = atlas.law, cells[atlas.land.site], count or cells.max() + 1
-    z, slope, curvature = (
-        atlas.land.rows.transposed[1][columns],
-        law.slope[0, 0],
-        law.curvature[0, 0],
-    )
+    z = atlas.land.rows.transposed[1][columns]
+    slope = law.slope[0, 0]
+    curvature = law.curvature[0, 0]
 
     def sums(values: np.ndarray) -> np.ndarray:
         return np.bincount(cell, values, count)[:count]
@@ -124,11 +120,9 @@ def _takers(atlas: Atlas, labels: np.ndarray, theta: np.ndarray) -> np.ndarray:
     costs += np.bincount(tails, both - neither - first + second, len(asked))
     # An edge that would rather be cut is taken as indifferent, which can only forgo a gain.
     ties = first + second - both - neither
-    tied, number, taken = (
-        (ties > 0) & asked[heads] & asked[tails],
-        asked.cumsum() - 1,
-        np.zeros_like(asked),
-    )
+    tied = (ties > 0) & asked[heads] & asked[tails]
+    number = asked.cumsum() - 1
+    taken = np.zeros_like(asked)
     taken[asked] = _cheapest_set(costs[asked], number[heads[tied]], number[tails[tied]], ties[tied])
     return taken
 

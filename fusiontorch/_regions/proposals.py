@@ -20,11 +20,9 @@ def proposals(flat: Atlas, rng: np.random.RandomState) -> Iterator[tuple[float, 
     """
     land, law = flat.land, flat.law
     patches = land.sites.patches(PATCHES, rng)
-    coarse, patch, root = (
-        land.sites.contracted(patches),
-        patches[land.site],
-        law.curvature[0, 0] ** 0.5,
-    )
+    coarse = land.sites.contracted(patches)
+    patch = patches[land.site]
+    root = law.curvature[0, 0] ** 0.5
     y = root * law.residual[0, 0]
     y = y.clip(*np.quantile(y, [NEGLIGIBLE / HANDFUL, 1 - NEGLIGIBLE / HANDFUL]))
     if not len(coarse.weights) or not (spread := y.std()) > 0:

@@ -9,7 +9,7 @@ from fusiontorch._regions import borders
 from fusiontorch._regions.atlas import Atlas, Land
 from fusiontorch._regions.merging import merged
 from fusiontorch._regions.proposals import proposals
-from fusiontorch._tuning import GLANCE, HANDFUL, LEAST_LAM, PLAIN
+from fusiontorch._tuning import HANDFUL, LEAST_LAM, PLAIN, SHORT_RUN
 
 
 def find_regions(land: Land, rng: np.random.RandomState) -> tuple[Atlas, float]:
@@ -45,7 +45,8 @@ def _finished(atlas: Atlas, rng: np.random.RandomState) -> Atlas:
     The cost that lets faint regions show also leaves their borders ragged, so it is then doubled.
     """
     patches = [
-        atlas.land.sites.patches(atlas.land.rows.n // (3 * HANDFUL) + 1, rng) for _ in range(GLANCE)
+        atlas.land.sites.patches(atlas.land.rows.n // (3 * HANDFUL) + 1, rng)
+        for _ in range(SHORT_RUN)
     ]
     atlas = atlas if atlas.land.family.discrete else _with_uneven_noise(atlas, patches)
     if atlas.land.unevenness is not None:
@@ -65,7 +66,7 @@ def _finished(atlas: Atlas, rng: np.random.RandomState) -> Atlas:
 
 
 def _with_uneven_noise(atlas: Atlas, patches: list[np.ndarray]) -> Atlas:
-    for _ in range(GLANCE):
+    for _ in range(SHORT_RUN):
         if (unevenness := _unevenness(atlas, patches)) is None:
             break
         land, count = replace(atlas.land, unevenness=unevenness), atlas.counts.sum()
@@ -93,7 +94,7 @@ def _unevenness(atlas: Atlas, patches: list[np.ndarray]) -> np.ndarray | None:
     return np.mean(scales, 0) if np.mean(ratios) >= PLAIN else None
 
 
-def _settled(atlas: Atlas, rounds: int = GLANCE) -> Atlas:
+def _settled(atlas: Atlas, rounds: int = SHORT_RUN) -> Atlas:
     """After merges, moves of the borders and refits, in turn."""
     atlas = merged(atlas)
     for _ in range(rounds):

@@ -84,11 +84,9 @@ class Sites:
 
     def colours(self) -> np.ndarray:
         """A small number for each site, which none of its neighbours has."""
-        colours, starts, others = (
-            np.full(self.count, -1),
-            self._adjacency.indptr,
-            self._adjacency.indices,
-        )
+        colours = np.full(self.count, -1)
+        starts = self._adjacency.indptr
+        others = self._adjacency.indices
         for site in range(self.count):
             taken = set(colours[others[starts[site] : starts[site + 1]]].tolist())
             colours[site] = min(set(range(len(taken) + 1)) - taken)

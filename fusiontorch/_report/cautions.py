@@ -1,51 +1,95 @@
 """What the headline must say when a line with groups is not the best account of the data."""
 
 import math
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fusiontorch._support.splines import knots_of, spline_terms
+from fusiontorch._support.transforms import as_call, is_bend
 from fusiontorch._support.words import listed
 from fusiontorch._tuning import NOTABLE
 
 _SLIGHT = 0.05  # of what a column explains, in its bends
+_MOST_CODES = 6  # distinct values
 _NEARLY_ALL = 0.85  # of a spline's gain; a transform that has so much is the simpler account
 
 
 class Caution(NamedTuple):
-    """A clause for the headline, and any columns to replace by terms such as log(x)."""
+    """A clause for the headline, and what to change in the command."""
 
     clause: str
-    transforms: dict[str, str]
+    transforms: dict[str, str]  # columns to replace by terms such as log(x), or by nothing
+    options: dict[str, Any]  # others to set
     grave: bool = False  # whether any groups may only patch it
-    exposure: str | None = None  # a covariate to give as that instead
 
 
 def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
-    """A curve comes first, then a limit, a changing spread, and any other misfit."""
+    """A wrong kind of response comes first; then a curve, unequal slopes, a limit, a changing
+    spread, and any other misfit.
+    """
     notes, response = {note.kind: note.values for note in model._fit.notes}, listed(list(y))
-    curved = [name for name in X if repr(name) in notes.get("curve", {}).get("each", ())]
+    curved, spreading = curved_columns(model, X), _spreading(model)
     if (name := notes.get("exposure", {}).get("name")) in list(X):
         clause = f"{response} grows in proportion to {name}, which may be an exposure"
-        return Caution(clause, {name: ""}, True, name)
+        return Caution(clause, {name: ""}, {"exposure": name}, grave=True)
+    if (curved or spreading or {"limit", "misfit"} & set(notes)) and _took_counts_as_measured(
+        model, y
+    ):
+        clause = f"{response} looks like a count, which needs another family"
+        return Caution(clause, {}, {"family": "negative_binomial"}, grave=True)
     if curved:
-        grave = _bend(*_regression(model, X, y, curved)) > _SLIGHT
-        verdict = "misleads" if grave else "is only a rough guide"
-        clause = f"{response} follows a curve in {listed(curved)}, so a straight line {verdict}"
-        return Caution(clause, _transforms(model, X, y, curved), grave)
+        return _on_curve(model, X, y, curved)
+    if name := _column_of(term := notes.get("slopes", {}).get("name"), X):
+        what, own = ("curve in", f"spline({name})") if is_bend(term) else ("slope of", name)
+        clause = f"the {what} {name} differs between the {notes['slopes']['among']}"
+        return Caution(clause, {}, {"varying": [own]})
     if "limit" in notes:
         pile = notes["limit"]
         clause = f"{response} is cut off at a {pile['end']} of {pile['limit']:g}"
-        return Caution(f"{clause}, which the estimates allow for", {})
-    if spreading := _spreading(model):
+        return Caution(f"{clause}, which the estimates allow for", {}, {})
+    if spreading:
         clause = f"the spread of {response} changes with {listed(spreading)}"
-        return Caution(f"{clause}, which the estimates allow for", _transforms(model, X, y, []))
+        return Caution(f"{clause}, which the estimates allow for", _transforms(model, X, y, []), {})
     if "misfit" in notes:
-        return Caution(f"no model fits {response} well", _transforms(model, X, y, []))
+        return Caution(f"no model fits {response} well", _transforms(model, X, y, []), {})
     return None
+
+
+def curved_columns(model: Any, X: pd.DataFrame) -> list[str]:
+    """Those in which the fit found a curve, and which have no spline yet."""
+    found = {c for note in model._fit.notes if note.kind == "curve" for c in note.values["each"]}
+    splines = {call.argument for call in map(as_call, X) if call and call.bend}
+    return [name for name in X if repr(name) in found and _column_of(name, X) not in splines]
+
+
+def _column_of(term: str | None, X: pd.DataFrame) -> str | None:
+    """The column of X behind a level of a category or a bend of a spline."""
+    if term and (call := as_call(term)) and call.bend:
+        term = call.argument
+    return next((name for name in (term, str(term).rpartition("[")[0]) if name in X), None)
+
+
+def _on_curve(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]) -> Caution:
+    """A column of a few whole numbers may hold codes, and as a category it fits any curve."""
+    grave = _bend(*_regression(model, X, y, curved)) > _SLIGHT
+    verdict = "misleads" if grave else "is only a rough guide"
+    clause = f"{listed(list(y))} follows a curve in {listed(curved)}, so a straight line {verdict}"
+    few = [name for name in curved if X[name].nunique() <= _MOST_CODES and not (X[name] % 1).any()]
+    codes = [name for name in few if not as_call(name) and ":" not in name]
+    transforms = _transforms(model, X, y, [name for name in curved if name not in codes])
+    return Caution(clause, transforms, {"categorical": codes} if codes else {}, grave)
+
+
+def _took_counts_as_measured(model: Any, y: pd.DataFrame) -> bool:
+    """Counts are whole, begin at zero, are often 1 or 2, and have a long upper tail."""
+    plain = getattr(model, "loss", None) == "huber" and model.limits == "auto"
+    if not plain or y.shape[1] > 1 or "censored" in model._layout.extras:
+        return False
+    values = y.iloc[:, 0]
+    small = values.min() == 0 and values.isin([1, 2]).mean() >= _SLIGHT
+    return bool(small and not (values % 1).any() and values.skew() > 1)
 
 
 def _spreading(model: Any) -> list[str]:
@@ -85,7 +129,7 @@ def _transforms(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str])
     """The simplest that nearly straighten the data."""
     (design, values, places), name = _regression(model, X, y, curved), str(y.columns[0])
     responses, measured = {name: (values, 0.0)}, getattr(model, "family", "gaussian") == "gaussian"
-    if measured and y.shape[1] == 1 and values.min() > 0 and not _is_term(name):
+    if measured and y.shape[1] == 1 and values.min() > 0 and not as_call(name):
         responses[f"log({name})"] = np.log(values), 2 * np.log(values).sum()  # its Jacobian
     best, least = {}, math.inf
     for own, (target, jacobian) in responses.items():
@@ -106,7 +150,7 @@ def _straightened(
             name: (x, []),
             f"spline({name})": (x, spline_terms(x, knots_of(x, 5)).T),
         }
-        if x.min() >= 0 and not _is_term(name):
+        if x.min() >= 0 and not as_call(name):
             options[f"sqrt({name})"] = np.sqrt(x), []
             options |= {f"log({name})": (np.log(x), [])} if x.min() > 0 else {}
         designs = {
@@ -130,7 +174,3 @@ def _bic(design: np.ndarray, y: np.ndarray) -> float:
 def _misfit(design: np.ndarray, y: np.ndarray) -> float:
     scaled = design / (np.abs(design).max(0) + 1e-300)
     return float(np.square(y - scaled @ np.linalg.lstsq(scaled, y)[0]).sum())
-
-
-def _is_term(name: str) -> bool:
-    return bool(re.match(r"(log|sqrt|square|spline[1-9])\(", name))

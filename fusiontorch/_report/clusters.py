@@ -33,6 +33,10 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
             ]
         }
     )
+    remarks = [
+        "For a category, the centre is its share of the rows." * (values.shape[1] > X.shape[1]),
+        "Columns that were left out of the search are shown too." * (len(used) < X.shape[1]),
+    ]
     return Findings(
         "Clusters",
         sentences,
@@ -40,18 +44,18 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
         record,
         sections=[
             Section("Groups", findings.group_table(rows, X.iloc[:, :0])),
-            Section(
-                "Centres",
-                shown,
-                "A category's is its share of the rows." * (values.shape[1] > X.shape[1]),
-            ),
+            Section("Centres", shown, " ".join(filter(None, remarks))),
         ],
         pictures=[
             Picture("Each row, in the colour of its group.", drawing("groups", model, X)),
             Picture("The order in which the rows fuse.", drawing("dendrogram", model)),
         ],
         coefficients=table,
-        facts={"Model": "Fusion clustering", "Columns": listed(used, 30), "Route": model.route_},
+        facts={
+            "Model": "Fusion clustering",
+            "Columns": listed(used, 30),
+            **findings.route_fact(model),
+        },
         notes=list(model._fit.notes),
     )
 

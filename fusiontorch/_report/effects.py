@@ -1,13 +1,12 @@
 """A regression's estimates in plain words."""
 
-import re
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fusiontorch._report.coefficients import EVERY_GROUP
+from fusiontorch._support.transforms import as_call
 from fusiontorch._support.words import listed, number
 
 _MOST_TERMS = 3
@@ -70,17 +69,18 @@ def on_slopes(table: pd.DataFrame, family: str, plain: dict[str, tuple[float, fl
 
 def _bent(terms: pd.Series) -> tuple[set[str], list[str]]:
     """The terms that cannot change alone, and the columns that they share."""
-    parts = {
-        term: re.sub(r"^(square|spline[1-9])\((.+)\)$", r"\2", term).split(":") for term in terms
-    }
-    stems = Counter(
-        stem.partition("[")[0] for term, own in parts.items() if own != [term] for stem in own
-    )
-    plain = {term.partition("[")[0] for term, own in parts.items() if own == [term]}
-    shared = [stem for stem in stems if stem in plain]
-    return {
-        t for t, own in parts.items() if {s.partition("[")[0] for s in own} & set(shared)
-    }, shared
+    factors = {term: _straight(term).split(":") for term in terms}
+    columns = {term: [name.partition("[")[0] for name in own] for term, own in factors.items()}
+    alone = {columns[term][0] for term, own in factors.items() if own == [term]}
+    within = (name for term, own in factors.items() if own != [term] for name in columns[term])
+    shared = [name for name in dict.fromkeys(within) if name in alone]
+    return {term for term, own in columns.items() if set(own) & set(shared)}, shared
+
+
+def _straight(term: str) -> str:
+    """The column that a square or a spline bends; any other term is itself."""
+    call = as_call(term)
+    return call.argument if call and call.function in ("square", "spline") else term
 
 
 def _on_slope(row: Any, family: str, several: bool) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fusiontorch._report.cautions import Caution
 from fusiontorch._support.messages import Message
+from fusiontorch._support.transforms import is_bend
 from fusiontorch._support.words import count, listed, without_rounding
 from fusiontorch._tuning import SURE
 
@@ -81,7 +82,7 @@ def on_sizes(
     each = each or f"{min(sizes):,} to {max(sizes):,}"
     groups = count(len(sizes), "group")
     headline = f"The {sum(sizes):,} {members} {verb} into {groups}, of {each} {members}."
-    doubts = ["The number of groups was set, and not found from the data."] * fixed
+    doubts = ["The number of groups was fixed in advance, and not found from the data."] * fixed
     return [headline + " The evidence is weak." * weak, *doubts]
 
 
@@ -96,9 +97,17 @@ def group_table(rows: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
     groups = rows["group"]
     sizes = groups.value_counts().sort_index()
     table = pd.DataFrame({"rows": sizes, "share": (sizes / len(rows)).map("{:.0%}".format)})
-    means = values.select_dtypes("number").iloc[:, :5]
+    means = (
+        values.loc[:, [not is_bend(name) for name in values]].select_dtypes("number").iloc[:, :5]
+    )
     means = without_rounding(means.groupby(groups).mean(), means.abs().max())
     return pd.concat([table, means.add_prefix("mean ")], axis=1).reset_index()
+
+
+def route_fact(model: Any) -> dict[str, str]:
+    """The estimator's `route_`, in words."""
+    words = {"neighbours": "each row's neighbours", "stratified": "a stratified sample"}
+    return {"Fusion ran on": words.get(model.route_, model.route_)}
 
 
 def path_picture(model: Any) -> Picture:

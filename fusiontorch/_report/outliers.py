@@ -17,18 +17,22 @@ def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
     flagged, ks = model.scores_ > -model.offset_, model.n_neighbors_
     rows = pd.DataFrame({"outlier": flagged, "score": model.scores_}, X.index)
     verb = "stands apart from its" if flagged.sum() == 1 else "stand apart from their"
-    how_many = f"{flagged.sum():,}" if flagged.any() else "None"
+    headline = f"{flagged.sum():,} of the {len(X):,} rows {verb} neighbours{on_lines(rows)}."
+    if not flagged.any():
+        farthest = rows["score"].idxmax()
+        headline = f"None of the {len(X):,} rows is marked. Line {farthest} stands out most."
     reasons = _reasons(model, X, flagged)
     rows["set_apart_by"] = reasons.groupby("row")["text"].agg("; ".join)
     meaning = (
-        "The score is how many standard deviations a row stands out, among its nearest rows or "
-        "from the bulk."
+        "The score says how far a row stands out, among its nearest rows or from the bulk. A "
+        "typical row has under 1."
         if model.scoring == "multiscale"
         else "Over 1, a row is nobody's neighbour, and scores by its distance from the rest."
     )
     sentences = [
-        f"{how_many} of the {len(X):,} rows {verb} neighbours{on_lines(rows)}.",
-        f"Rows that score over {number(-model.offset_)} are marked. {meaning}",
+        headline,
+        meaning,
+        f"Rows that score over {number(-model.offset_)} are marked{_why(model)}.",
         "The scores rank the rows for a closer look; they are no test. The fringe of an ordinary "
         "cloud also scores high.",
     ]
@@ -60,6 +64,14 @@ def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
             "Neighbours": " to ".join(map(str, sorted({ks[0], ks[-1]}))),
         },
     )
+
+
+def _why(model: LoCO) -> str:
+    """Where the threshold comes from, since it differs from one table to the next."""
+    if not isinstance(model.contamination, str):
+        return f": those are the top {100 * model.contamination:g}%"
+    normal = ", as about 1% would in a normal cloud of this size and shape"
+    return normal * (model.scoring == "multiscale")
 
 
 def on_lines(rows: pd.DataFrame) -> str:

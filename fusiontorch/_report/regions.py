@@ -15,11 +15,9 @@ _MOST_PICTURES = 12
 
 def of_regions(model: Any, lines: pd.Index) -> Findings:
     """`lines` are those of the fitted rows in the file."""
-    summary, terms, response = (
-        model.summary(),
-        coefficients.own_terms(model),
-        model._layout.response_names[0],
-    )
+    summary = model.summary()
+    terms = coefficients.own_terms(model)
+    response = model._layout.response_names[0]
     counts = dict(zip(terms, model.n_regions_.tolist(), strict=True))
     keys = [(term, str(k)) for term in terms for k in range(counts[term])]
     keys += [(term, coefficients.EVERY_GROUP) for term in model.common_names_]

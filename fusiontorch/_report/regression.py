@@ -8,12 +8,14 @@ import pandas as pd
 from fusiontorch import losses
 from fusiontorch._report import coefficients, effects, findings
 from fusiontorch._report.baselines import with_baselines
-from fusiontorch._report.cautions import Caution, caution_on
+from fusiontorch._report.cautions import Caution, caution_on, curved_columns
 from fusiontorch._report.findings import Findings, Picture, Section, drawing
 from fusiontorch._report.outliers import on_lines, outlier_record, worst_rows
+from fusiontorch._support.transforms import is_bend
 from fusiontorch._support.words import count, listed
 
 _MOST_RESPONSES = 3  # that get sentences
+_BEND_LEFT = "Note: the spline does not catch every bend, so the fit is a little off in places."
 _LEVEL = 0.05  # of the test of groups
 
 
@@ -56,8 +58,8 @@ def of_regression(
     for name in responses[:_MOST_RESPONSES]:
         own = compared[compared["response"] == name]
         own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
-        plain = family == "gaussian" and not extras
-        pooled = _least_squares(model, X, y[name]) if plain else {}
+        plain = family == "gaussian" and extras.keys() <= {"units"}
+        pooled = _least_squares(model, X, y[name], units) if plain else {}
         sentences += [
             *effects.on_differences(own, family, centre, model._fit.never),
             *effects.on_slopes(own, family, pooled),
@@ -67,6 +69,11 @@ def of_regression(
     if model.n_groups_ > 1 and candidates is None:  # a boundary is certain by construction
         sentences.append(findings.on_certainty(own_rows, members))
     told = {"outliers", *["weak evidence"] * (pvalue is not None)}
+    told |= {"slopes"} if caution and "varying" in caution.options else set()
+    notes = [note for note in model._fit.notes if note.kind not in told]
+    if any(map(is_bend, X)) and not curved_columns(model, X):
+        notes = [_BEND_LEFT if note.kind == "curve" else note for note in notes]
+    shown = coefficients.for_reading(table).drop(columns=["group"] * (model.n_groups_ == 1))
     found = Findings(
         f"Subgroups in {listed(responses)}",
         sentences,
@@ -74,20 +81,18 @@ def of_regression(
         record,
         sections=[
             Section("Groups", groups),
-            Section(
-                "Coefficients", coefficients.for_reading(table), _caption(model, summary.notes[0])
-            ),
+            Section("Coefficients", shown, _caption(model, summary.notes[0])),
         ],
         pictures=_pictures(model, X, y, extras),
         coefficients=table,
-        facts={"Model": summary.title, **summary.facts, "Route": model.route_},
-        notes=[note for note in model._fit.notes if note.kind not in told],
+        facts={"Model": summary.title, **summary.facts, **findings.route_fact(model)},
+        notes=notes,
         has_groups=pvalue is None or pvalue < _LEVEL,
         caution=caution,
         opening=opening,
     )
     if hasattr(model, "outliers_"):
-        _add_outliers(found, model, y.join(X, rsuffix=" "))
+        _add_outliers(found, model, X, y)
     if hasattr(model, "selected_"):
         _add_boundary(found, model, candidates)
     return found
@@ -97,7 +102,8 @@ def _headline(
     model: Any, sizes: list[int], members: str, caution: Caution | None, pvalue: float | None
 ) -> list[str]:
     """It claims no more than the evidence."""
-    notes, but = model._fit.notes, f" But {caution.clause}." if caution else ""
+    notes = model._fit.notes
+    but = f" {'But' if caution.grave else 'Note that'} {caution.clause}." if caution else ""
     if caution and caution.grave and model.n_groups is None and model.n_groups_ > 1:
         return [
             f"No conclusion on subgroups yet: {caution.clause}.",
@@ -121,7 +127,7 @@ def _headline(
         smooth = f"the {sizes[0]:,} units vary smoothly around one regression"
         return [f"No subgroups were found: {smooth}.{but}"]
     if caution:
-        return [f"No subgroups were found among the {sizes[0]:,} {members}: {caution.clause}."]
+        return [f"No subgroups were found among the {sizes[0]:,} {members}.{but}"]
     return [f"No subgroups were found: one regression describes all {sizes[0]:,} {members}."]
 
 
@@ -133,41 +139,44 @@ def _kind_of_slopes(model: Any) -> str:
         return f"These are the slopes of the {float(getattr(loss, 'tau', 0.5)):g} quantile."
     if model._layout.limits or "censored" in model._layout.extras:
         return "These are the slopes of the median that the response would have with no cut-off."
-    if hasattr(model, "family") or "units" in model._layout.extras:
+    if model._fit.given == "labels":
         return "These are the slopes of the mean."
-    return "These are robust slopes: they follow the median row, and give outliers little say."
+    if model._fit.model.mixture.form.spreading:
+        return (
+            "These are robust, weighted slopes: outliers have little say, and rows count more "
+            "where the spread is small. If the relation is not straight, they describe those rows."
+        )
+    return "These are robust slopes: they follow the typical row, and give outliers little say."
 
 
 def _caption(model: Any, caveat: str) -> str:
-    links = {
-        "logistic": "log-odds",
-        "poisson": "log means",
-        "negative_binomial": "log means",
-        "gamma": "log means",
-    }
-    scale = (
-        "log rates"
-        if "exposure" in model._layout.extras
-        else links.get(getattr(model, "family", ""))
-    )
+    family, rates = getattr(model, "family", "gaussian"), "exposure" in model._layout.extras
+    ratio = "odds" if family == "logistic" else "rates" if rates else "means"
     columns = model._layout.columns
     bases = [f"{columns.names[c]}[{levels[0]}]" for c, levels in columns.levels.items()]
     parts = [
-        f"The estimates are {scale}." if scale else "",
+        f"The estimates are logs: exp(slope) is a ratio of {ratio}." * (family != "gaussian"),
         caveat * (model.n_groups_ > 1 or "units" in model._layout.extras),
     ]
     parts += [f"Categories are compared with {listed(bases, 30)}."] * bool(bases)
     return " ".join(parts).strip()
 
 
-def _least_squares(model: Any, X: pd.DataFrame, y: pd.Series) -> dict[str, tuple[float, float]]:
-    """Each term's slope and its standard error by least squares, with no groups."""
+def _least_squares(
+    model: Any, X: pd.DataFrame, y: pd.Series, units: pd.Series | None
+) -> dict[str, tuple[float, float]]:
+    """Each term's slope and its standard error by least squares, with no groups.
+
+    If the units have fixed intercepts, they have them here too.
+    """
     layout = model._layout
     used = layout.varies.copy()
     used[~layout.varies] = model.support_
     if not 0 < used.sum() < len(y) - 1:
         return {}
     x = layout.columns.encode(X)[:, used]
+    if model._fit.model.mixture.form.fixed:
+        x = x - pd.DataFrame(x, y.index).groupby(units).transform("mean").to_numpy()
     scale, centred = x.std(0), y.to_numpy() - y.mean()
     x = (x - x.mean(0)) / scale
     inverse = np.linalg.pinv(x.T @ x)
@@ -200,7 +209,8 @@ def _pictures(
     ]
 
 
-def _add_outliers(found: Findings, model: Any, values: pd.DataFrame) -> None:
+def _add_outliers(found: Findings, model: Any, X: pd.DataFrame, y: pd.DataFrame) -> None:
+    values = y.join(X, rsuffix=" ")
     shifts = model.shifts_.reshape(len(values), -1)
     names = ["shift"] if shifts.shape[1] == 1 else [f"shift_{n}" for n in found.record["response"]]
     found.rows["outlier"], found.rows[names] = model.outliers_, shifts
@@ -211,12 +221,16 @@ def _add_outliers(found: Findings, model: Any, values: pd.DataFrame) -> None:
     found.opening += 1 + bool(model.outliers_.any())
     found.record |= outlier_record(found.rows)
     if model.outliers_.any():
-        found.sentences.insert(
-            1, "The farthest few percent of ordinary rows count too, with small shifts."
-        )
+        found.sentences.insert(1, "The farthest few percent of ordinary rows are marked too.")
         sizes = np.abs(shifts / (values.iloc[:, : len(names)].std().to_numpy() + 1e-300)).max(1)
-        shown = found.rows[["group", *names]].join(values, rsuffix=" ")
-        caption = "The shift is how far the response was moved to fit its group."
+        rows = model._new_rows(X if X.shape[1] else None, y)
+        left = y - model._fit.fitted(rows, np.eye(model.n_groups_)[model.labels_])
+        left = left.set_axis([name.replace("shift", "residual", 1) for name in names], axis=1)
+        shown = found.rows[["group"]].join(left).join(values, rsuffix=" ")
+        caption = (
+            "The residual is the response less its group's fit. The shift in rows.csv is the "
+            "part of it beyond what counts as noise."
+        )
         found.sections.insert(
             0, worst_rows(shown[model.outliers_], sizes[model.outliers_], caption)
         )

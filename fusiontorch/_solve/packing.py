@@ -23,7 +23,7 @@ class Packed(NamedTuple):
 
     groups: Solution  # with one Θ for each group, and one label for each atom
     atoms: np.ndarray | None  # (n,); None if `groups` is the solution itself
-    strays: np.ndarray  # (2, k): rows that have split from their atom, and their labels
+    leavers: np.ndarray  # (2, k): rows that have split from their atom, and their labels
 
     def unpacked(self, rows: Tensor | None = None) -> Solution:
         """The solution, for all its rows or for those listed."""
@@ -33,7 +33,7 @@ class Packed(NamedTuple):
                 return self.groups
             return replace(self.groups, theta=theta[rows], labels=labels[rows])
         every = labels.numpy().astype(np.int64).take(self.atoms)
-        every[self.strays[0]] = self.strays[1]
+        every[self.leavers[0]] = self.leavers[1]
         labels = uploaded(every if rows is None else every.take(rows.numpy()), theta)
         return replace(self.groups, theta=theta.index_select(0, labels), labels=labels)
 
@@ -63,9 +63,9 @@ def pack(solutions: Iterable[Solution], from_solver: bool) -> Iterator[Packed]:
             if cost > 2 * len(members) + len(labels) // _SLACK:
                 atoms, leaders = labels.astype(np.int32), members
                 of_atom, moved = atoms[members], members[:0]
-            strays, coarse = np.array([moved, labels[moved]]), torch.from_numpy(of_atom)
+            leavers, coarse = np.array([moved, labels[moved]]), torch.from_numpy(of_atom)
         groups = replace(solution, theta=_taken(solution.theta, members), labels=coarse)
-        yield Packed(groups, atoms, strays)
+        yield Packed(groups, atoms, leavers)
 
 
 def _taken(theta: Tensor, rows: np.ndarray) -> Tensor:

@@ -1,7 +1,6 @@
 """The loop that runs a scheme: starting, stopping, callbacks and warm starts."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
@@ -17,6 +16,7 @@ from fusiontorch._solve.packing import pack
 from fusiontorch._solve.path import Path, path_of
 from fusiontorch._solve.problem import Problem, shaped
 from fusiontorch._solve.solution import Check, Solution
+from fusiontorch._support.callers import warn
 from fusiontorch._support.checks import as_count, as_tensor
 from fusiontorch._support.interrupts import interruptible
 from fusiontorch._support.operator import POSITIVE, replaced
@@ -243,7 +243,7 @@ class Solver:
 
         last = unbounded[-1]
         share = f", and for {len(unbounded)} of {total} {what} in all" if total > 1 else ""
-        warnings.warn(f"{last.note} This is at lam={last.lam:g}{share}.", ConvergenceWarning, 6)
+        warn(f"{last.note} This is at lam={last.lam:g}{share}.", ConvergenceWarning)
 
     def _warn_unless_converged(self, solutions: list[Solution], what: str = "values of λ") -> None:
         if unbounded := [s for s in solutions if s.note.startswith(NO_MINIMUM)]:
@@ -257,13 +257,12 @@ class Solver:
         dtype = worst.theta.dtype
         share = f" for {len(failed)} of {len(solutions)} {what}" if len(solutions) > 1 else ""
         cure = "Raise max_iter or tol" if worst.n_iter >= self.max_iter else "Raise tol"
-        warnings.warn(
+        warn(
             f"{worst.scheme} did not converge{share}: at lam={worst.lam:g} it stopped after "
             f"{worst.n_iter} iterations with residual {worst.history[-1].residual:.2g}, above "
             f"tol={self._tol(dtype):g}. {cure}"
             f"{', or use float64' if dtype == torch.float32 else ''}.",
             ConvergenceWarning,
-            stacklevel=5,
         )
 
 

@@ -24,8 +24,8 @@ _OPTIONAL: dict[str, Any] = {
     "levels": (),
     "background": False,
 }
-_PARAMETERS: tuple[str, ...] = ("theta", "beta", "scale", "spreads", "trend", "shape", "gate")
-_PARAMETERS += ("loadings", "chances", "strays")
+_LATER = ("loadings", "chances", "strays")
+_PARAMETERS = ("theta", "beta", "scale", "spreads", "trend", "shape", "gate", *_LATER)
 _SCALING = by_fields(Scaling, "centre", "scale", "pooled", "y_scale", "structure", "keeps_y")
 
 

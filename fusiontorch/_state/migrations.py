@@ -13,10 +13,10 @@ from fusiontorch._state.old_modules import as_records
 
 FORMAT = 2
 
-State = dict[str, Any]
+Fields = dict[str, Any]
 
 
-def upgraded(state: State) -> State:
+def upgraded(state: Fields) -> Fields:
     """The state in today's format, without its number."""
     state = dict(state)
     version = state.pop("_format", 1)  # the first pickles had no number
@@ -31,7 +31,7 @@ def upgraded(state: State) -> State:
     return state
 
 
-def _first(state: State) -> State:
+def _first(state: Fields) -> Fields:
     """From a pickle of the `SubgroupRegressor` that had one response's intercepts only."""
     chosen, old, names = (state.pop(key) for key in ("_chosen", "_units", "_column_names"))
     count, p, mixture = state["n_groups_"], len(names), chosen["mixture"]
@@ -72,7 +72,7 @@ def _first(state: State) -> State:
     }
 
 
-def _second(state: State) -> State:
+def _second(state: Fields) -> Fields:
     """Three kinds of mixture become one, and records lose their kinds."""
     for name in ("_structure", "_candidates", "_space"):
         if state.get(name) is not None:
@@ -93,13 +93,13 @@ def _second(state: State) -> State:
     return state
 
 
-def _fields(record: State) -> State:
+def _fields(record: Fields) -> Fields:
     return {name: value for name, value in record.items() if name != "kind"}
 
 
-def _fit(old: State) -> State:
-    fit: State = {"quantile": None, "family": None, "degrees": None, "route": "all pairs"} | old
-    scaling: State = {"keeps_y": False} | _fields(fit.pop("units"))
+def _fit(old: Fields) -> Fields:
+    fit: Fields = {"quantile": None, "family": None, "degrees": None, "route": "all pairs"} | old
+    scaling: Fields = {"keeps_y": False} | _fields(fit.pop("units"))
     given = "labels" if fit["family"] else None if fit["quantile"] is None else "memberships"
     model = {"common_intercept": False, "never": False, "spreading": (), "owners": None}
     model |= {"draws": None, "blind": False} | _model(old["model"], scaling["structure"].shape[1])
@@ -113,7 +113,7 @@ def _fit(old: State) -> State:
     }
 
 
-def _model(old: State, structural: int) -> State:
+def _model(old: Fields, structural: int) -> Fields:
     """`structural` is the number of columns of the structure."""
     if old["kind"] == "intercepts":
         return _of_intercepts(old["mixture"], old["draws"])
@@ -124,11 +124,11 @@ def _model(old: State, structural: int) -> State:
     )
 
 
-def _of_intercepts(old: State, draws: np.ndarray) -> State:
+def _of_intercepts(old: Fields, draws: np.ndarray) -> Fields:
     order = ("slopes", "centres", "log_scale", "spreads", "odds", "gate", "trend", "tail", "skew")
     fields, skewed = [old["parameters"][name] for name in order], old["skewed"]
 
-    def converted(flat: np.ndarray) -> State:
+    def converted(flat: np.ndarray) -> Fields:
         ends = np.cumsum([field.size for field in fields])[:-1]
         slopes, centres, scale, spreads, odds, gate, trend, tail, skew = np.split(
             flat, ends, axis=1
@@ -149,7 +149,7 @@ def _of_intercepts(old: State, draws: np.ndarray) -> State:
     }
 
 
-def _of_vectors(old: State, structural: int) -> State:
+def _of_vectors(old: Fields, structural: int) -> Fields:
     (_, d, q), p, scatter = old["theta"].shape, len(old["beta"]), old["scatter"]
     kind = old["form"]["shape"]
     entries: np.ndarray = np.empty(0)
@@ -173,7 +173,7 @@ def _of_vectors(old: State, structural: int) -> State:
     }
 
 
-def _of_glms(old: State, structural: int) -> State:
+def _of_glms(old: Fields, structural: int) -> Fields:
     name, degree, dispersions = old["family_name"], old["degree"], old["dispersions"][:, 0]
     spreads = np.log(dispersions) / 2 if name in ("gaussian", "gamma") else 0 * dispersions
     shape = np.array([max(dispersions.max(), 1e-8)] if name == "poisson" else [])
@@ -189,6 +189,6 @@ def _of_glms(old: State, structural: int) -> State:
     }
 
 
-def _locations(old: State) -> State:
+def _locations(old: Fields) -> Fields:
     theta, beta = old["theta"].transpose(0, 2, 1), old["beta"].T
     return {"theta": theta, "beta": beta, "gate": old["gate"], "trend": np.empty(0)}

@@ -49,8 +49,8 @@ def assembled(model: Any, classifier: Any, fitted: Any = None, sides: Any = None
         return classifier
     classifier.fit(model._points, model.labels_)
     if moved := np.count_nonzero(classifier.predict(model._points) != sides):
-        message = f"This scikit-learn puts {moved} fitted row(s) on another side of the boundary."
-        warn(message)
+        text = f"This scikit-learn puts {moved} fitted row(s) on another side of the boundary."
+        warn(text)
     return classifier
 
 

@@ -35,7 +35,7 @@ def require_room(n_edges: int, bytes_per_edge: int, device: torch.device) -> Non
             f"The graph's {n_edges:,} edges need {needed / 2**30:,.1f} GiB of memory and "
             f"{free / 2**30:,.1f} GiB is free. Use a sparse graph such as graphs.knn(points, k). "
             "For one response with subgroup intercepts on the CPU, Solver() with no scheme takes "
-            "the sorted route, splitting.Sorted(), which needs no edges."
+            "splitting.Sorted(), which needs no edges."
         )
 
 

@@ -93,7 +93,7 @@ def replaced(module: ModuleT, **changes: Any) -> ModuleT:
     return twin
 
 
-def shares(a: nn.Module, b: nn.Module, *names: str) -> bool:
+def have_same(a: nn.Module, b: nn.Module, *names: str) -> bool:
     """Whether two modules hold the very same buffers or submodules under these names."""
     ours, theirs = a._buffers | a._modules, b._buffers | b._modules
     return all(ours[name] is theirs[name] for name in names)

@@ -12,8 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 from fusiontorch._support.interrupts import interruptible
 
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+TaskT = TypeVar("TaskT")
+ResultT = TypeVar("ResultT")
 
 _pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit
 
@@ -48,7 +48,7 @@ def limited_threads() -> Iterator[None]:
         yield
 
 
-def in_threads(work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+def in_threads(work: Callable[[TaskT], ResultT], tasks: Sequence[TaskT]) -> Iterator[ResultT]:
     """Each task's result, in order. It pays for kernels that release the GIL and take a while."""
     threads = min(torch.get_num_threads(), len(tasks))
     if threads <= 1:

@@ -3,7 +3,7 @@
 from fusiontorch._tables.cells import Reading
 from fusiontorch._tables.opening import read_table
 from fusiontorch._tables.results import without_results
-from fusiontorch._tables.table import Table
+from fusiontorch._tables.table import FileTable
 from fusiontorch._tables.writing import as_csv, with_results
 
-__all__ = ["Reading", "Table", "as_csv", "read_table", "with_results", "without_results"]
+__all__ = ["FileTable", "Reading", "as_csv", "read_table", "with_results", "without_results"]

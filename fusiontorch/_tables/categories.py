@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from fusiontorch._tables.header import folded, tidy
+from fusiontorch._tables.header import folded, normalised
 
 _YES = {"yes", "y", "true", "t", "ja", "oui", "si", "sí", "sim", "wahr", "vrai", "да"}
 _NO = {"no", "n", "false", "f", "nein", "nee", "non", "não", "falsch", "faux", "нет"}
@@ -12,10 +12,10 @@ _NO = {"no", "n", "false", "f", "nein", "nee", "non", "não", "falsch", "faux", 
 
 def of_text(cells: pd.Series, keep_case: bool) -> pd.Series:
     """Spellings that differ only in letter case become the commonest of them."""
-    key = tidy if keep_case else folded
+    key = normalised if keep_case else folded
     spellings: dict[str, str] = {}
     counts = cells.value_counts().sort_index().sort_values(ascending=False, kind="stable")
-    names = {cell: spellings.setdefault(key(cell), tidy(cell)) for cell in counts.index}
+    names = {cell: spellings.setdefault(key(cell), normalised(cell)) for cell in counts.index}
     levels = [spellings[k] for k in sorted(spellings)]
     return cells.map(names).astype(pd.CategoricalDtype(levels))
 

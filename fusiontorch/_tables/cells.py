@@ -31,7 +31,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Cells:
+class RawCells:
     """`text` is indexed by the file's line numbers, and an empty cell is ""."""
 
     text: pd.DataFrame
@@ -48,9 +48,9 @@ class Cells:
         widths: np.ndarray | None = None,
         separator: str | None = None,
     ) -> Self:
-        """From columns of strings, which are tidied."""
-        tidy = {c: pd.array(_tidied(column), dtype=TEXT) for c, column in enumerate(columns)}
-        text = pd.DataFrame(tidy, index=lines)
+        """From columns of strings, without invisible characters and outer spaces."""
+        trimmed = {c: pd.array(_trimmed(column), dtype=TEXT) for c, column in enumerate(columns)}
+        text = pd.DataFrame(trimmed, index=lines)
         widths = np.full(len(text), len(columns)) if widths is None else widths
         return cls(text, np.broadcast_to(exact, text.shape), widths, separator)
 
@@ -85,6 +85,6 @@ def _spelt(column: pa.Array) -> pa.Array:
         return pa.array([None if v is None else str(v) for v in column.to_pylist()], pa.string())
 
 
-def _tidied(column: pa.Array) -> pa.Array:
+def _trimmed(column: pa.Array) -> pa.Array:
     column = compute.replace_substring_regex(column.fill_null(""), _INVISIBLE, "")
     return compute.utf8_trim_whitespace(column)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from fusiontorch._tables import limits, numbers
-from fusiontorch._tables.cells import Cells
+from fusiontorch._tables.cells import RawCells
 
 SPACES = " "
 
@@ -18,7 +18,7 @@ _SAMPLE_LINES, _BLOCK_CELLS = 1000, 500_000
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 
-def split(text: str, separator: str | None) -> Cells:
+def split(text: str, separator: str | None) -> RawCells:
     """The cells. Without a separator, the one that gives the most lines of one width."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").removesuffix("\x1a")
     if declared := re.match(r'"?sep=(.)"?(?=\n)', text, re.IGNORECASE):  # as Excel understands
@@ -94,7 +94,7 @@ def _records(text: str, separator: str, strict: bool) -> Iterator[tuple[int, lis
         ) from None
 
 
-def _cells(records: Iterator[tuple[int, list[str]]], separator: str) -> Cells:
+def _cells(records: Iterator[tuple[int, list[str]]], separator: str) -> RawCells:
     """Packed a block at a time, since Python's strings take eight times the room."""
     lines, counts, blocks, fields = [], [], [], list[str]()
     for line, row in records:
@@ -109,4 +109,4 @@ def _cells(records: Iterator[tuple[int, list[str]]], separator: str) -> Cells:
     starts, widest = widths.cumsum() - widths, widths.max(initial=0)
     limits.require_shape(len(lines) - 1, widest)
     columns = [every.take(pa.array(starts + c, mask=c >= widths)) for c in range(widest)]
-    return Cells.of(columns, np.array(lines, int), widths=widths, separator=separator)
+    return RawCells.of(columns, np.array(lines, int), widths=widths, separator=separator)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fusiontorch._tables import numbers
-from fusiontorch._tables.cells import Cells
+from fusiontorch._tables.cells import RawCells
 
 _MOST_LINES = 20
 _SUMMARY = (
@@ -13,7 +13,7 @@ _SUMMARY = (
 )
 
 
-def footer_length(body: Cells) -> int:
+def footer_length(body: RawCells) -> int:
     """How many of the last rows are not data."""
     text, count = body.text, 0
     while count < min(_MOST_LINES, len(text) - 2):

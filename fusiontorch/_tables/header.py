@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fusiontorch._tables import numbers
-from fusiontorch._tables.cells import TEXT, Cells, Reading
+from fusiontorch._tables.cells import TEXT, RawCells, Reading
 
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 300, 300
 _UNIT = (
@@ -27,7 +27,7 @@ class Top(NamedTuple):
 class _Sample:
     """The first rows, and what their cells are in the columns that mostly hold numbers."""
 
-    def __init__(self, cells: Cells, reading: Reading) -> None:
+    def __init__(self, cells: RawCells, reading: Reading) -> None:
         self.text = cells.text.iloc[: _SAMPLE_ROWS + (reading.header_row or 0), :_SAMPLE_COLUMNS]
         flat = pd.Series(self.text.to_numpy().ravel(), dtype=TEXT)
         number = numbers.resembles_number(flat).reshape(self.text.shape)
@@ -59,7 +59,7 @@ class _Sample:
         return bool(whole and (np.diff(numbers.parse(cells, ".")) == 1).all())
 
 
-def find_top(cells: Cells, reading: Reading) -> Top:
+def find_top(cells: RawCells, reading: Reading) -> Top:
     """Where the header and the data are. The cells have no empty rows."""
     if reading.header_row == 0:
         return Top(None, 0)
@@ -127,19 +127,19 @@ def _has_numbers_as_names(sample: _Sample, first: int) -> bool:
     return not others and (whole < 0.5 or years or sample.numbers[first] > 3)
 
 
-def tidy(name: str) -> str:
+def normalised(name: str) -> str:
     """On one line, with accents composed."""
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
 def folded(name: str) -> str:
     """The form in which names and categories are compared."""
-    return tidy(name).casefold()
+    return normalised(name).casefold()
 
 
 def unique_names(names: list[str]) -> list[str]:
     """An unnamed third column is column_3, and a second x is x.1, as in pandas."""
-    names = [tidy(name) or f"column_{c}" for c, name in enumerate(names, 1)]
+    names = [normalised(name) or f"column_{c}" for c, name in enumerate(names, 1)]
     taken, seen = set(names), Counter[str]()
     for c, name in enumerate(names):
         while seen[name] and names[c] in taken:

@@ -9,7 +9,7 @@ from pyarrow import compute
 
 from fusiontorch._tables.cells import TEXT
 
-PLAIN = r"-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+PLAIN_NUMBER = r"-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 _ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv"]
 _MISSING = ["", "?", "na", "n/a", "n.a.", "<na>", "nan", "null", "\\n", *_ERRORS]
@@ -26,7 +26,7 @@ def matches(cells: pd.Series, pattern: str) -> np.ndarray:
 
 def are_plain(cells: pd.Series) -> bool:
     """Whether all are numbers that read only one way, as a program writes them."""
-    if not matches(cells, PLAIN).all():
+    if not matches(cells, PLAIN_NUMBER).all():
         return False
     return matches(cells, r"-?[1-9][0-9]{0,2}\.[0-9]{3}").sum() < max(
         1, matches(cells, r".*\..*").sum()
@@ -43,7 +43,7 @@ def is_missing(cells: pd.Series, extra: Iterable[str] = (), numeric: bool = True
 def resembles_number(cells: pd.Series | list[str]) -> np.ndarray:
     """Which cells are numbers, with either decimal mark."""
     cells = pd.Series(cells, dtype=TEXT)
-    if (plain := matches(cells, PLAIN)).all():
+    if (plain := matches(cells, PLAIN_NUMBER)).all():
         return plain
     digits = bare(cells)
     return fits(digits, ".") | fits(digits, ",")
@@ -51,7 +51,7 @@ def resembles_number(cells: pd.Series | list[str]) -> np.ndarray:
 
 def bare(cells: pd.Series) -> pd.Series:
     """Without currency and percent signs, and with any minus in front."""
-    if matches(cells, PLAIN).all():
+    if matches(cells, PLAIN_NUMBER).all():
         return cells
     if not matches(cells, "[ -~]*").all():
         cells = cells.str.translate(_LOOKALIKES)
@@ -66,7 +66,7 @@ def bare(cells: pd.Series) -> pd.Series:
     return cells
 
 
-def units(cells: pd.Series) -> list[str]:
+def signs_in(cells: pd.Series) -> list[str]:
     """The currency and percent signs that occur."""
     if not matches(cells, f".*[{_UNITS}].*").any():
         return []
@@ -90,7 +90,7 @@ def marks(digits: pd.Series) -> set[str]:
 
 def parse(digits: pd.Series, mark: str) -> np.ndarray:
     """The values of bare cells that all fit the mark."""
-    if mark == "," or not matches(digits, PLAIN).all():
+    if mark == "," or not matches(digits, PLAIN_NUMBER).all():
         digits = digits.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True)
         digits = digits.str.replace(",", ".", regex=False)
     return np.array(_strings(digits).cast(pa.float64()))

@@ -9,21 +9,21 @@ import numpy as np
 
 from fusiontorch._tables import delimited, limits
 from fusiontorch._tables.archives import unpacked
-from fusiontorch._tables.cells import Cells, Reading
+from fusiontorch._tables.cells import RawCells, Reading
 from fusiontorch._tables.decoding import decode
 from fusiontorch._tables.footer import footer_length
 from fusiontorch._tables.header import find_top, unique_names
 from fusiontorch._tables.packages import package_format, read_package
 from fusiontorch._tables.parquet import read_parquet
 from fusiontorch._tables.records import is_json, read_records
-from fusiontorch._tables.table import Table
+from fusiontorch._tables.table import FileTable
 from fusiontorch._tables.workbooks import read_workbook
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 STANDARD_INPUT = Path("-")
 
 
-def read_table(path: Path, reading: Reading, notes: list[str]) -> Table:
+def read_table(path: Path, reading: Reading, notes: list[str]) -> FileTable:
     """The format is told by the contents. Whatever is assumed, now or later, goes into `notes`."""
     with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else path.open("rb") as stream:
         data = stream.read(limits.MAX_BYTES + 1)  # a pipe has no size
@@ -43,10 +43,10 @@ def read_table(path: Path, reading: Reading, notes: list[str]) -> Table:
         raise ValueError("The table has a header but no rows. Export it again, with its data.")
     if reading.names and len(reading.names) != len(names):
         raise ValueError(f"--names lists {len(reading.names)}, but there are {len(names)} columns.")
-    return Table(body, unique_names(list(reading.names or names)), reading, notes)
+    return FileTable(body, unique_names(list(reading.names or names)), reading, notes)
 
 
-def _framed(cells: Cells, reading: Reading, notes: list[str]) -> tuple[Cells, list[str]]:
+def _framed(cells: RawCells, reading: Reading, notes: list[str]) -> tuple[RawCells, list[str]]:
     """The rows of data, and the header's names."""
     used = np.asarray(cells.filled.any(1))
     if not used.any():
@@ -81,7 +81,7 @@ def _framed(cells: Cells, reading: Reading, notes: list[str]) -> tuple[Cells, li
     return body.columns(kept), [name for name, keep in zip(names, kept, strict=True) if keep]
 
 
-def _without_repeats(body: Cells, names: list[str]) -> Cells:
+def _without_repeats(body: RawCells, names: list[str]) -> RawCells:
     """Files that were joined end to end repeat their header."""
     repeats = np.ones(len(body.text), bool)
     for (_, column), name in zip(body.text.iloc[:, :20].items(), names, strict=False):
@@ -89,21 +89,21 @@ def _without_repeats(body: Cells, names: list[str]) -> Cells:
     return body.rows(~repeats)
 
 
-def _uncommented(names: list[str], width: int, body: Cells) -> tuple[list[str], int]:
+def _uncommented(names: list[str], width: int, body: RawCells) -> tuple[list[str], int]:
     """NumPy writes its header as a comment. A lone # may also be a column's name."""
     if names[0] != "#":
         return [names[0][1:], *names[1:]], width
     return ([*names[1:], ""], width - 1) if (body.widths < width).all() else (names, width)
 
 
-def _has_row_names(body: Cells, width: int) -> bool:
+def _has_row_names(body: RawCells, width: int) -> bool:
     """R gives them no name. With commas, an extra field could as well be a split number."""
     if body.separator in (None, ",") or body.text.empty or (body.widths != width + 1).any():
         return False
     return bool(body.filled[:, width].any()) and body.text.iloc[:, 0].is_unique
 
 
-def _require_aligned(body: Cells, names: list[str], notes: list[str]) -> None:
+def _require_aligned(body: RawCells, names: list[str], notes: list[str]) -> None:
     """A field too many or too few would put values under the wrong names."""
     if body.separator is None or body.text.empty:
         return

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from fusiontorch._support.words import listed
 from fusiontorch._tables import limits
-from fusiontorch._tables.cells import Cells
+from fusiontorch._tables.cells import RawCells
 
 # How each format begins, and its name in pyreadstat.
 _FORMATS = {
@@ -28,7 +28,7 @@ def package_format(data: bytes) -> str | None:
 
 def read_package(
     data: bytes, source: Path, encoding: str | None, notes: list[str]
-) -> tuple[Cells, list[str]]:
+) -> tuple[RawCells, list[str]]:
     """The cells, and the columns' names. Missing codes are empty, and labels replace their values.
 
     SAS keeps its labels in a catalogue, which is looked for beside the `source`.
@@ -59,7 +59,7 @@ def read_package(
             f"Only some values of {listed(partly)} have labels, so all are read as numbers. If "
             "some mean no value, add them with --missing."
         )
-    return Cells.of_typed([_as_arrow(column) for _, column in frame.items()]), list(frame)
+    return RawCells.of_typed([_as_arrow(column) for _, column in frame.items()]), list(frame)
 
 
 def _catalogued(about: Any, source: Path, kind: str | None) -> dict[str, dict]:

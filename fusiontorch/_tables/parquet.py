@@ -4,10 +4,10 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from fusiontorch._tables import limits
-from fusiontorch._tables.cells import Cells
+from fusiontorch._tables.cells import RawCells
 
 
-def read_parquet(data: bytes) -> tuple[Cells, list[str]]:
+def read_parquet(data: bytes) -> tuple[RawCells, list[str]]:
     """The cells, and the columns' names."""
     try:
         file = parquet.ParquetFile(pa.BufferReader(data))
@@ -17,4 +17,4 @@ def read_parquet(data: bytes) -> tuple[Cells, list[str]]:
         raise ValueError(f"The Parquet file is damaged ({error}). Export it again.") from None
     kept = [c for c, name in enumerate(table.column_names) if not name.startswith("__index_level")]
     table = table.select(kept)
-    return Cells.of_typed(table.columns), table.column_names
+    return RawCells.of_typed(table.columns), table.column_names

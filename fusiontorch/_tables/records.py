@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from fusiontorch._tables import limits
-from fusiontorch._tables.cells import Cells
+from fusiontorch._tables.cells import RawCells
 
 _CURE = 'It should be a list of records, such as [{"age": 31}, {"age": 45}], or one on each line.'
 
@@ -19,7 +19,7 @@ def is_json(text: str) -> bool:
     return bool(re.match(r'\s*(\[\s*)?\{\s*"|\s*\[\s*[\[\]]', text))
 
 
-def read_records(text: str) -> tuple[Cells, list[str]]:
+def read_records(text: str) -> tuple[RawCells, list[str]]:
     """The cells, and the columns' names. A nested key is named as `outer.inner`."""
     try:
         records = [dict(_flat(record)) for record in _records(list(_values(text)))]
@@ -33,7 +33,7 @@ def read_records(text: str) -> tuple[Cells, list[str]]:
     exact = np.array([[type(value) in (int, float) for value in own] for own in columns], bool)
     spelt = [pa.array(map(_spelt, own), pa.string()) for own in columns]
     exact = exact.T.reshape(len(records), len(names))
-    return Cells.of(spelt, 1 + np.arange(len(records)), exact), names
+    return RawCells.of(spelt, 1 + np.arange(len(records)), exact), names
 
 
 def _values(text: str) -> Iterator[Any]:

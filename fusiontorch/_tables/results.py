@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from fusiontorch._tables.table import Table
+from fusiontorch._tables.table import FileTable
 from fusiontorch._tables.writing import FORMULA
 
 # The columns that the commands add, in their order, joined by tabs.
@@ -14,7 +14,7 @@ _RESULTS = (
 )
 
 
-def without_results(table: Table) -> Table:
+def without_results(table: FileTable) -> FileTable:
     """With the results dropped, and the user's names and text as they were. Others are unchanged.
 
     A user's `group` has become `group.1` there, and must not be taken from our `group`.

@@ -1,22 +1,24 @@
 """A table that has been read. A column gets its meaning only when it is asked for."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from fusiontorch._support.transforms import TRANSFORMS
 from fusiontorch._tables import categories, numbers
-from fusiontorch._tables.cells import Cells, Reading
-from fusiontorch._tables.header import folded, tidy
+from fusiontorch._tables.cells import RawCells, Reading
+from fusiontorch._tables.header import folded, normalised
 from fusiontorch._tables.terms import Terms
 
 _SAMPLE_ROWS, _MOST_LISTED = 1000, 30
 
 
-class Table:
+class FileTable:
     """So an oddity in a column that nobody uses stops nothing.
 
     Attributes:
@@ -25,15 +27,17 @@ class Table:
         terms: the columns that have been worked out from those.
     """
 
-    def __init__(self, cells: Cells, names: list[str], reading: Reading, notes: list[str]) -> None:
+    def __init__(
+        self, cells: RawCells, names: list[str], reading: Reading, notes: list[str]
+    ) -> None:
         self.text, self.names, self.notes = cells.text.set_axis(names, axis=1), names, notes
         self._exact = dict(zip(names, cells.exact.T, strict=True))
         self._cells, self._separator, self._reading = cells, cells.separator, reading
         self.terms = Terms(self)
 
-    def with_columns(self, mask: np.ndarray, names: list[str]) -> "Table":
+    def with_columns(self, mask: np.ndarray, names: list[str]) -> "FileTable":
         """The table of some of its columns, under these names."""
-        return Table(self._cells.columns(mask), names, self._reading, self.notes)
+        return FileTable(self._cells.columns(mask), names, self._reading, self.notes)
 
     def find(self, flag: str, wanted: Iterable[str], terms: bool = False) -> list[str]:
         """The columns in lists such as "age,Dose,7": by name in any letter case, or by number.
@@ -53,8 +57,8 @@ class Table:
 
     def named(self, name: str) -> str | None:
         """The column of that name, in any letter case."""
-        if tidy(name) in self._exact:
-            return tidy(name)
+        if normalised(name) in self._exact:
+            return normalised(name)
         alike = self._by_folded_name.get(folded(name), [])
         return alike[0] if len(alike) == 1 else None
 
@@ -77,7 +81,11 @@ class Table:
             values[present & exact] = numbers.parse(cells[present & exact], ".")
         values[present & ~exact] = self._spelt_numbers(name, cells[present & ~exact])
         self._refuse_any(name, cells[np.isinf(values)], "which is not finite")
-        codes = [float(code) for code in self._reading.missing if re.fullmatch(numbers.PLAIN, code)]
+        codes = [
+            float(code)
+            for code in self._reading.missing
+            if re.fullmatch(numbers.PLAIN_NUMBER, code)
+        ]
         return pd.Series(np.where(np.isin(values, codes), np.nan, values), cells.index, name=name)
 
     def categories(self, name: str) -> pd.Series:
@@ -99,6 +107,14 @@ class Table:
         if note not in self.notes:
             self.notes.append(note)
 
+    @contextmanager
+    def in_passing(self) -> Iterator[None]:
+        """For reading a column that the model does not use, which earns no note and no error."""
+        notes = self.notes.copy()
+        with suppress(ValueError):
+            yield
+        self.notes[:] = notes
+
     def one(self, flag: str, wanted: str, terms: bool = False) -> str:
         """The column with that name or number, or an error with a suggestion."""
         if name := self.named(wanted):
@@ -107,19 +123,14 @@ class Table:
             return name
         if re.fullmatch(r"\s*[0-9]{1,9}\s*", wanted) and 0 < int(wanted) <= len(self.names):
             return self.names[int(wanted) - 1]
-        if (
-            terms
-            and (call := re.fullmatch(r"\s*(\w+) ?\((.+)\)\s*", wanted))
-            and self.named(call[2])
-        ):
+        call = re.fullmatch(r"\s*\w+ ?\((.+)\)\s*", wanted)
+        if terms and call and self.named(call[1]):
             raise ValueError(
                 f"{flag} names {wanted.strip()!r}, which cannot be made. The transforms are "
-                "log(x), sqrt(x), square(x), spline(x) and a:b."
+                f"{', '.join(f'{name}(x)' for name in TRANSFORMS)} and a:b."
             )
-        if (
-            terms
-            and len(parts := re.split(r"(?i)\b(?:log|sqrt|square|spline)\(|\)$|:", wanted)) > 1
-        ):
+        if terms:  # the fault may lie in one of a term's columns
+            parts = re.split(rf"(?i)\b(?:{'|'.join(TRANSFORMS)})\(|\)$|:", wanted)
             wanted = next((part for part in parts if part.strip() and not self.named(part)), wanted)
         if close := get_close_matches(folded(wanted), self._by_folded_name, 1):
             hint = f"Did you mean {self._by_folded_name[close[0]][0]!r}?"
@@ -150,7 +161,7 @@ class Table:
             mark = self._reading.decimal or ("." if point.sum() >= comma.sum() else ",")
             why = f"which is no number if {mark!r} is the decimal mark (--decimal)"
             self._refuse_any(name, cells[~(point if mark == "." else comma)], why)
-        values, signs = numbers.parse(digits, mark), numbers.units(cells)
+        values, signs = numbers.parse(digits, mark), numbers.signs_in(cells)
         if len(signs) > 1:
             raise ValueError(f"Column {name!r} mixes {' and '.join(signs)}. Put it in one unit.")
         if signs == ["%"]:

@@ -5,24 +5,20 @@ A term's name says how it is made, so a saved model needs only its names and any
 
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fusiontorch._support.splines import knots_of, spline_terms
+from fusiontorch._support.transforms import FUNCTIONS, as_call
 from fusiontorch._tables import categories
 from fusiontorch._tables.header import folded
 
 if TYPE_CHECKING:
-    from fusiontorch._tables.table import Table
+    from fusiontorch._tables.table import FileTable
 
-_FUNCTIONS: dict[str, Callable[[pd.Series], pd.Series]] = {
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "square": np.square,
-}
 _KNOTS, _MOST_FACTORS, _LONGEST = 5, 6, 300
 
 
@@ -48,11 +44,13 @@ class Terms:
     Attributes:
         made: by name.
         knots: of each spline, by the name of what it bends in.
+        coded: the columns whose numbers are codes of categories.
     """
 
     rebuilding = False
+    coded: Sequence[str] = ()
 
-    def __init__(self, table: "Table") -> None:
+    def __init__(self, table: "FileTable") -> None:
         self.table, self.made, self.knots = table, dict[str, Term](), dict[str, list[float]]()
 
     def recall(self, knots: dict[str, list[float]]) -> None:
@@ -83,7 +81,7 @@ class Terms:
         """A category gives an indicator for each level after its first."""
         if (name := self.table.named(text)) is None:
             return []
-        column = self.table.values(name)
+        column = self.table.categories(name) if name in self.coded else self.table.values(name)
         if column.dtype != "category":
             return [Term(column, frozenset([name]))]
         return [self._indicator(name, level) for level in column.cat.categories[1:]]
@@ -107,17 +105,18 @@ class Terms:
         return []
 
     def _function(self, text: str, seen: dict) -> list[Term]:
-        call = re.fullmatch(r"(?i)(log|sqrt|square|spline)([1-9]?) ?\((.+)\)", text)
-        if not call or not (inner := self._parsed(call[3].strip(), seen)):
+        if not (call := as_call(text)) or not (inner := self._parsed(call.argument, seen)):
             return []
-        function, term = call[1].lower(), inner[0]
-        if (name := self.table.named(call[3])) and not self.table.holds_numbers(name):
+        function, term = call.function, inner[0]
+        if (name := self.table.named(call.argument)) and not self.table.holds_numbers(name):
             raise ValueError(f"{text} needs numbers, but {name!r} holds text. List it as it is.")
-        if len(inner) > 1 or (call[2] and function != "spline"):
+        if name in self.coded:
+            raise ValueError(f"{text} needs numbers, but {name!r} is in --categorical. Keep one.")
+        if len(inner) > 1 or (call.bend and function != "spline"):
             return []
         if function == "spline":
             terms = self._spline(term)
-            return terms[int(call[2]) :][:1] if call[2] else terms
+            return terms[call.bend :][:1] if call.bend else terms
         outside = {"log": term.values <= 0, "sqrt": term.values < 0}.get(function)
         if outside is not None and outside.any():
             line, usable = outside.idxmax(), term.values.min() >= 0
@@ -126,7 +125,7 @@ class Terms:
                 f"line {line} has {term.values[line]:g}. Use {'sqrt' if usable else 'spline'}"
                 f"({term.name}), or correct it."
             )
-        return [term.but(f"{function}({term.name})", _FUNCTIONS[function](term.values))]
+        return [term.but(f"{function}({term.name})", FUNCTIONS[function](term.values))]
 
     def _spline(self, term: Term) -> list[Term]:
         """A natural cubic one: the column itself, and its bends."""

@@ -17,12 +17,12 @@ from python_calamine import (
 )
 
 from fusiontorch._tables import limits
-from fusiontorch._tables.cells import Cells
+from fusiontorch._tables.cells import RawCells
 
 _FEW_NUMBERS = 10  # on a cover sheet
 
 
-def read_workbook(data: bytes, sheet: str | None, notes: list[str]) -> Cells:
+def read_workbook(data: bytes, sheet: str | None, notes: list[str]) -> RawCells:
     """The sheet named, or else the first that holds data."""
     try:
         if zipfile.is_zipfile(io.BytesIO(data)):
@@ -38,7 +38,7 @@ def read_workbook(data: bytes, sheet: str | None, notes: list[str]) -> Cells:
     limits.require_shape(len(rows) - 1, len(rows[0]) if rows else 0)
     columns = [pa.array(map(_spelt, column), pa.string()) for column in zip(*rows, strict=True)]
     exact = np.array([list(map(_is_number, row)) for row in rows]) if rows else False
-    return Cells.of(columns, 1 + np.arange(len(rows)), exact)
+    return RawCells.of(columns, 1 + np.arange(len(rows)), exact)
 
 
 def _unmerged(sheet: CalamineSheet) -> list[list[Any]]:

@@ -1,14 +1,13 @@
 """Tables as CSV that a spreadsheet opens as data."""
 
 import codecs
-from contextlib import suppress
 
 import pandas as pd
 
 from fusiontorch._tables import numbers
 from fusiontorch._tables.cells import TEXT
 from fusiontorch._tables.header import unique_names
-from fusiontorch._tables.table import Table
+from fusiontorch._tables.table import FileTable
 
 FORMULA = r"\s*[-=+@＝＋－＠].*"
 
@@ -21,7 +20,7 @@ def as_csv(frame: pd.DataFrame) -> bytes:
     return data if data.isascii() else codecs.BOM_UTF8 + data
 
 
-def with_results(table: Table, results: pd.DataFrame) -> pd.DataFrame:
+def with_results(table: FileTable, results: pd.DataFrame) -> pd.DataFrame:
     """All the table's rows in their order, with results beside those that have any."""
     own = {name: _plainly_spelt(table, name) for name in table.names}
     # The results keep their names, so that a script can rely on them.
@@ -34,21 +33,19 @@ def with_results(table: Table, results: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(own).set_axis(names, axis=1), added], axis=1)
 
 
-def _plainly_spelt(table: Table, name: str) -> pd.Series:
+def _plainly_spelt(table: FileTable, name: str) -> pd.Series:
     """Numbers get a decimal point and no thousands, as the results have."""
     cells = table.text[name]
     if numbers.are_plain(cells):
         return cells
-    plain = numbers.matches(cells, numbers.PLAIN)
-    notes = table.notes.copy()
-    with suppress(ValueError):  # a column that was not used may be unreadable
+    plain = numbers.matches(cells, numbers.PLAIN_NUMBER)
+    with table.in_passing():
         if table.holds_numbers(name):
             values = table.numbers(name)
             same = plain.copy()
             same[plain] = numbers.parse(cells[plain], ".") == values[plain]
             changed = values[~same & values.notna()].astype(TEXT).str.removesuffix(".0")
             cells = cells.mask(~same & values.notna(), changed).mask(~plain & values.isna(), "")
-    table.notes[:] = notes
     return cells
 
 
@@ -57,5 +54,5 @@ def _defused(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "biuf":
         return column
     cells = column.astype(TEXT).fillna("")
-    risky = numbers.matches(cells, f"(?s){FORMULA}") & ~numbers.matches(cells, numbers.PLAIN)
+    risky = numbers.matches(cells, f"(?s){FORMULA}") & ~numbers.matches(cells, numbers.PLAIN_NUMBER)
     return cells.mask(risky, "'" + cells) if risky.any() else cells

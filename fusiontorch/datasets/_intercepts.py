@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special, stats
 
 from fusiontorch._support.checks import as_count
-from fusiontorch.datasets._simulation import Noise, Simulation, density, draw, named
+from fusiontorch.datasets._simulation import NoiseLaw, Simulation, density, draw, named
 
 _ACTIVE = 5  # covariates with coefficient 1; any others have 0
 
-_NOISES: dict[str, Noise] = {
+_NOISES: dict[str, NoiseLaw] = {
     "normal": [(1.0, stats.norm(scale=0.5))],
     "t2": [(1.0, stats.t(2, scale=0.5))],
     "t3": [(1.0, stats.t(3, scale=0.5))],
@@ -22,7 +22,7 @@ _NOISES: dict[str, Noise] = {
     "heteroscedastic": [(1.0, stats.norm())],  # times Φ(x₁)
 }
 
-_LONG_TAILS: dict[int, Noise] = {
+_LONG_TAILS: dict[int, NoiseLaw] = {
     1: [(1.0, stats.norm())],
     2: [(0.95, stats.norm()), (0.05, stats.norm(scale=10))],
     3: [(0.9, stats.norm()), (0.1, stats.norm(scale=10))],

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Noise = list[tuple[float, Any]]  # a mixture, as (share, SciPy distribution) pairs
+NoiseLaw = list[tuple[float, Any]]  # a mixture, as (share, SciPy distribution) pairs
 
 
 class Simulation(NamedTuple):
@@ -31,12 +31,12 @@ def named(argument: str, options: dict[Any, Any], key: Any) -> Any:
     return options[key]
 
 
-def draw(rng: np.random.Generator, noise: Noise, n: int) -> np.ndarray:
+def draw(rng: np.random.Generator, noise: NoiseLaw, n: int) -> np.ndarray:
     """n values of the noise."""
     draws = [law.rvs(n, random_state=rng) for _, law in noise]
     return np.choose(rng.choice(len(noise), n, p=[share for share, _ in noise]), draws)
 
 
-def density(noise: Noise, values: np.ndarray) -> np.ndarray:
+def density(noise: NoiseLaw, values: np.ndarray) -> np.ndarray:
     """The noise's density at each value."""
     return np.sum([share * law.pdf(values) for share, law in noise], axis=0)

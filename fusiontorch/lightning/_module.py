@@ -1,6 +1,5 @@
 """A solve as a Lightning module."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -12,6 +11,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from fusiontorch._solve.problem import Problem
 from fusiontorch._solve.solution import Check, Solution
 from fusiontorch._solve.solver import Solver, require_problem, solution_at
+from fusiontorch._support.callers import warn
 from fusiontorch._support.errors import UnsupportedProblemError
 from fusiontorch._support.interrupts import interruptible
 from fusiontorch._support.operator import replaced
@@ -108,11 +108,10 @@ class SolveModule(LightningModule):
     def on_train_end(self) -> None:
         """Warn unless it converged."""
         if self.solution and not self.solution.converged and self.trainer.is_global_zero:
-            warnings.warn(
+            warn(
                 f"The solve did not converge: it stopped after {self.solution.n_iter} steps with "
                 f"residual {self.solution.history[-1].residual:.2g}. Raise max_epochs or tol.",
                 ConvergenceWarning,
-                stacklevel=1,
             )
 
     def train_dataloader(self) -> range:

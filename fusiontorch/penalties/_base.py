@@ -14,7 +14,7 @@ from fusiontorch._support.checks import as_step
 from fusiontorch._support.operator import NON_NEGATIVE, Interval, Operator, overrides, replaced
 from fusiontorch._support.roots import derivative, radial_prox
 
-Grouping = Literal["group", "component"]
+GroupingName = Literal["group", "component"]
 
 
 class Piece(NamedTuple):
@@ -50,7 +50,7 @@ class Penalty(Operator):
         super().__init_subclass__()
         cls._plain_arithmetic = _plain_arithmetic  # not inherited: a subclass may change anything
 
-    def __init__(self, lam: float | Tensor, grouping: Grouping = "group") -> None:
+    def __init__(self, lam: float | Tensor, grouping: GroupingName = "group") -> None:
         super().__init__()
         if grouping not in ("group", "component"):
             raise ValueError(f'grouping must be "group" or "component", got {grouping!r}.')

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._support.operator import POSITIVE, Interval, overrides
-from fusiontorch.penalties._base import Grouping, Penalty
+from fusiontorch.penalties._base import GroupingName, Penalty
 
 
 class Log(Penalty):
@@ -19,7 +19,7 @@ class Log(Penalty):
     eps: Tensor
 
     def __init__(
-        self, lam: float | Tensor, eps: float | Tensor, grouping: Grouping = "group"
+        self, lam: float | Tensor, eps: float | Tensor, grouping: GroupingName = "group"
     ) -> None:
         super().__init__(lam, grouping)
         self.eps = eps  # type: ignore[assignment]

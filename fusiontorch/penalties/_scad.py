@@ -3,7 +3,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from fusiontorch._support.operator import Interval
-from fusiontorch.penalties._base import Grouping, Penalty, Piece
+from fusiontorch.penalties._base import GroupingName, Penalty, Piece
 
 
 class SCAD(Penalty, _plain_arithmetic=True):
@@ -21,7 +21,7 @@ class SCAD(Penalty, _plain_arithmetic=True):
     gamma: Tensor
 
     def __init__(
-        self, lam: float | Tensor, gamma: float | Tensor = 3.7, grouping: Grouping = "group"
+        self, lam: float | Tensor, gamma: float | Tensor = 3.7, grouping: GroupingName = "group"
     ) -> None:
         super().__init__(lam, grouping)
         self.gamma = gamma  # type: ignore[assignment]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fusiontorch._kernels import reference
 from fusiontorch._support.checks import as_step
-from fusiontorch.penalties._base import Grouping, Penalty, Piece
+from fusiontorch.penalties._base import GroupingName, Penalty, Piece
 
 
 class Tangent(Penalty):
@@ -13,7 +13,7 @@ class Tangent(Penalty):
 
     slopes: Tensor
 
-    def __init__(self, slopes: Tensor, grouping: Grouping) -> None:
+    def __init__(self, slopes: Tensor, grouping: GroupingName) -> None:
         super().__init__(1.0, grouping)
         self.register_buffer("slopes", slopes)
 

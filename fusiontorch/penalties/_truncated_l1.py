@@ -3,7 +3,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from fusiontorch._support.operator import POSITIVE, Interval
-from fusiontorch.penalties._base import Grouping, Penalty, Piece
+from fusiontorch.penalties._base import GroupingName, Penalty, Piece
 
 
 class TruncatedL1(Penalty):
@@ -19,7 +19,7 @@ class TruncatedL1(Penalty):
     tau: Tensor
 
     def __init__(
-        self, lam: float | Tensor, tau: float | Tensor, grouping: Grouping = "group"
+        self, lam: float | Tensor, tau: float | Tensor, grouping: GroupingName = "group"
     ) -> None:
         super().__init__(lam, grouping)
         self.tau = tau  # type: ignore[assignment]

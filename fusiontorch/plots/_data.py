@@ -126,10 +126,8 @@ def fitted_rows(model: Any, X: Any, y: Any, extras: dict[str, Any]) -> tuple[Row
     if isinstance(model, GroupRegressor):
         if y is None:
             raise ValueError("y is None; a regression's plots need the response.")
-        rows, names = (
-            model._new_rows(X, y, **dict.fromkeys(model._layout.extras) | extras),
-            model._layout.response_names,
-        )
+        rows = model._new_rows(X, y, **dict.fromkeys(model._layout.extras) | extras)
+        names = model._layout.response_names
         rows, names = _per_unit(rows, names, model._fit.family or "gaussian")
     else:
         rows, terms = model._new_rows(X), model.term_names_
@@ -146,10 +144,8 @@ def fitted_rows(model: Any, X: Any, y: Any, extras: dict[str, Any]) -> tuple[Row
 def _per_unit(rows: Rows, names: list[str], family: str) -> tuple[Rows, list[str]]:
     """The responses without their trials and, where that can be done, their offset."""
     if rows.trials is not None:
-        rows, names = (
-            rows.but(y=rows.y / rows.trials[:, None], weight=rows.trials, trials=None),
-            [f"{names[0]} per trial"],
-        )
+        rows = rows.but(y=rows.y / rows.trials[:, None], weight=rows.trials, trials=None)
+        names = [f"{names[0]} per trial"]
     if rows.offset is None or family == "logistic":
         return rows, names
     if FAMILIES[family].linear:

@@ -97,30 +97,24 @@ class Launches:
     def _sparsity(self) -> Iterator[_Step]:
         if "sparsity" not in self.plan.splits:
             return
-        penalty, v, (p, q) = (
-            self.plan.penalties["sparsity"],
-            self.variables,
-            self.variables.beta.shape,
-        )
+        penalty = self.plan.penalties["sparsity"]
+        v = self.variables
+        p, q = self.variables.beta.shape
         self.shrunken, self.changes = torch.zeros_like(v.beta), torch.zeros_like(v.beta)
         table, k = penalty._table(), q if penalty.grouping == "group" else 1
         rule = penalty.slopes.expand(p, q // k) if isinstance(penalty, Tangent) else table
         assert rule is not None
         (span, block), count, weight = _tiling(k), p * q // k, self.plan.splits["sparsity"]
         tensors = v.beta, v.duals["sparsity"], weight.contiguous(), rule.double().contiguous()
-        results, pieces = (
-            (self.shrunken, self.changes, self.drives[-p:]),
-            0 if table is None else len(table),
-        )
+        results = (self.shrunken, self.changes, self.drives[-p:])
+        pieces = 0 if table is None else len(table)
         sizes = count, q // k, k, pieces, span, block
         yield _launch(kernels.split, cdiv(count, block), *tensors, *results, *sizes)
 
     def _row_solver(self) -> Iterator[_Step]:
-        solver, theta, (n, d, q) = (
-            self.plan.solve.rows,
-            self.variables.theta,
-            self.variables.theta.shape,
-        )
+        solver = self.plan.solve.rows
+        theta = self.variables.theta
+        n, d, q = self.variables.theta.shape
         if isinstance(solver, DenseInverse):
             yield from self._subtract(theta.view(-1, q), solver.inverse, self.drives[: n * d])
             return

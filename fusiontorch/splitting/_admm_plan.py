@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fusiontorch._solve.problem import Problem
-from fusiontorch._support.operator import shares
+from fusiontorch._support.operator import have_same
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.splitting._base import Scale
 from fusiontorch.splitting._edges import FusionSweep
@@ -160,5 +160,5 @@ class Plan:
         return (
             self.rhos == other.rhos
             and self.design is other.design
-            and shares(self.problem, other.problem, "graph", "sample_weight")
+            and have_same(self.problem, other.problem, "graph", "sample_weight")
         )

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from fusiontorch import graphs
 from fusiontorch._solve.problem import Problem
-from fusiontorch._support.operator import shares
+from fusiontorch._support.operator import have_same
 from fusiontorch.splitting._base import Progress, State
-from fusiontorch.splitting._dual import DualMemory, DualScheme, centre_and_give
+from fusiontorch.splitting._dual import DualMemory, DualScheme, centre_and_compliance
 from fusiontorch.splitting._edges import FusionSweep, require_edge_arrays
 
 
@@ -52,11 +52,13 @@ class AMA(DualScheme):
     @torch.no_grad()
     def start(self, problem: Problem, state: State) -> State:
         old = state.memory if isinstance(state.memory, _Memory) else None
-        centre, give = centre_and_give(problem)
-        if old and shares(problem, old.problem, "graph", "sample_weight", "varying"):
+        centre, compliance = centre_and_compliance(problem)
+        if old and have_same(problem, old.problem, "graph", "sample_weight", "varying"):
             rho = old.rho
         else:
-            rho = (1.0 if self.accelerated else 1.9) / _largest_eigenvalue(problem.graph, give)
+            rho = (1.0 if self.accelerated else 1.9) / _largest_eigenvalue(
+                problem.graph, compliance
+            )
         if old is None:
             require_edge_arrays(problem, 6 if self.accelerated else 1)
             dual = centre.new_zeros(problem.q, problem.graph.n_edges)
@@ -65,7 +67,9 @@ class AMA(DualScheme):
             dual, scatter = old.dual.mul_(old.rho / rho), old.scatter * (old.rho / rho)
         previous = (dual.clone(), scatter) if self.accelerated else None
         sweep, violation = FusionSweep(problem, 1 / rho), centre.new_full((), torch.inf)
-        memory = _Memory(centre, give, violation, problem, rho, sweep, dual, scatter, previous)
+        memory = _Memory(
+            centre, compliance, violation, problem, rho, sweep, dual, scatter, previous
+        )
         return state.replace(memory=memory, exact=False)
 
     def forward(self, problem: Problem, state: State) -> State:
@@ -89,7 +93,7 @@ class AMA(DualScheme):
     def _iterate(self, state: State, count: int) -> tuple[State, Tensor | None]:
         """Also returns the extrapolated duals from which the last step was taken."""
         memory: _Memory = state.memory
-        give, ahead = memory.rho * memory.give, None
+        compliance, ahead = memory.rho * memory.compliance, None
         for remaining in reversed(range(count)):
             if memory.previous is not None:
                 reach = 1 + memory.age / (memory.age + 3)
@@ -98,18 +102,21 @@ class AMA(DualScheme):
                 memory.scatter = scatter.lerp(memory.scatter, reach)
                 memory.age += 1
                 ahead = None if remaining else memory.dual.clone()
-            theta = torch.addcmul(memory.centre, give, memory.scatter, value=-1)
+            theta = torch.addcmul(memory.centre, compliance, memory.scatter, value=-1)
             memory.scatter, memory.violation = memory.sweep(theta, memory.dual)
-        return state.replace(theta=memory.centre - give * memory.scatter), ahead
+        return state.replace(theta=memory.centre - compliance * memory.scatter), ahead
 
 
-def _largest_eigenvalue(graph: graphs.Graph, give: Tensor) -> float:
-    """An upper bound, and a close one, for diag(give) times the weighted Laplacian."""
+def _largest_eigenvalue(graph: graphs.Graph, compliance: Tensor) -> float:
+    """An upper bound, and a close one, for diag(compliance) times the weighted Laplacian."""
     if isinstance(graph, graphs.Complete) or not graph.n_edges:
         return (
-            (graph.degree().max().item() or 1.0) * give.max().item() * graph.n / max(1, graph.n - 1)
+            (graph.degree().max().item() or 1.0)
+            * compliance.max().item()
+            * graph.n
+            / max(1, graph.n - 1)
         )
-    roots = give.double().sqrt().ravel().numpy(force=True)
+    roots = compliance.double().sqrt().ravel().numpy(force=True)
     edges, weights = graph.edges.numpy(force=True), graph.weights.double().numpy(force=True)
     upper = sparse.coo_array((weights * roots[edges].prod(1), edges.T), (graph.n, graph.n))
     degrees = sparse.diags_array(graph.degree().numpy(force=True) * roots**2)

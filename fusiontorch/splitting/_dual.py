@@ -14,10 +14,10 @@ from fusiontorch.splitting._base import Progress, Scheme, State, worst
 
 @dataclass
 class DualMemory:
-    """Under the edges' net force f (n, 1, q), the best Θ is centre − give·f."""
+    """Under the edges' net force f (n, 1, q), the best Θ is centre − compliance·f."""
 
     centre: Tensor  # (n, 1, q)
-    give: Tensor  # (n, 1, 1)
+    compliance: Tensor  # (n, 1, 1)
     violation: Tensor  # the largest gap that the last iteration tried to close
 
 
@@ -56,11 +56,13 @@ def objection_to_flows(problem: Problem) -> str | None:
     return None
 
 
-def centre_and_give(problem: Problem) -> tuple[Tensor, Tensor]:
+def centre_and_compliance(problem: Problem) -> tuple[Tensor, Tensor]:
     """The first two fields of `DualMemory`."""
     weighted = problem.sample_weight[:, None] * problem.varying
-    give = 1 / problem._unit_sums(weighted * problem.varying)
-    return (give * problem._unit_sums(weighted * problem._target))[:, None, :], give[:, :, None]
+    compliance = 1 / problem._unit_sums(weighted * problem.varying)
+    return (compliance * problem._unit_sums(weighted * problem._target))[:, None, :], compliance[
+        :, :, None
+    ]
 
 
 @torch.no_grad()
@@ -68,7 +70,7 @@ def relative_gap(problem: Problem, state: State) -> float:
     """The duality gap, which bounds the objective's error, as a share of the objective."""
     memory: DualMemory = state.memory
     theta, centre = state.theta.double(), memory.centre.double()
-    force = (centre - theta) / memory.give
+    force = (centre - theta) / memory.compliance
     fusion = problem._fusion_cost(theta.flatten(1))
     gap = fusion - (force * (theta - theta.mean(0))).sum()
     objective = fusion + 0.5 * (force * (centre - theta)).sum()

@@ -11,7 +11,7 @@ from fusiontorch._solve.problem import Problem
 from fusiontorch._support.memory import require_room
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import Progress, State
-from fusiontorch.splitting._dual import DualMemory, DualScheme, centre_and_give
+from fusiontorch.splitting._dual import DualMemory, DualScheme, centre_and_compliance
 
 
 @dataclass
@@ -40,10 +40,14 @@ class Dykstra(DualScheme):
     @torch.no_grad()
     def start(self, problem: Problem, state: State) -> State:
         old = state.memory if isinstance(state.memory, _Memory) else None
-        graph, fusion, (centre, give) = problem.graph, problem.fusion, centre_and_give(problem)
+        graph, fusion, (centre, compliance) = (
+            problem.graph,
+            problem.fusion,
+            centre_and_compliance(problem),
+        )
         if old is not None and old.graph is graph:
             cycle, flow = old.cycle, old.flow
-            force = (old.centre - old.columns.T[:, None, :]) / old.give
+            force = (old.centre - old.columns.T[:, None, :]) / old.compliance
         else:
             require_room(graph.n_edges, 40 + 2 * problem.q * centre.element_size(), centre.device)
             cycle = CyclicPass(graph.edges.contiguous(), graph.n)
@@ -53,9 +57,9 @@ class Dykstra(DualScheme):
             fusion.slopes.T if isinstance(fusion, Tangent) else fusion.slope(centre.new_zeros(1))
         )
         caps = (slopes * graph.weights).expand(blocks, -1).contiguous()
-        columns = (centre - give * force)[:, 0].T.contiguous()
+        columns = (centre - compliance * force)[:, 0].T.contiguous()
         violation = centre.new_full((), torch.inf)
-        memory = _Memory(centre, give, violation, graph, cycle, columns, flow, caps)
+        memory = _Memory(centre, compliance, violation, graph, cycle, columns, flow, caps)
         return state.replace(memory=memory, exact=False)
 
     def forward(self, problem: Problem, state: State) -> State:
@@ -68,11 +72,11 @@ class Dykstra(DualScheme):
     @torch.no_grad()
     def _iterate(self, state: State, count: int) -> State:
         memory: _Memory = state.memory
-        blocks, give = len(memory.caps), memory.give.ravel()
+        blocks, compliance = len(memory.caps), memory.compliance.ravel()
         parts = list(
             zip(memory.columns.chunk(blocks), memory.flow.chunk(blocks), memory.caps, strict=True)
         )
         for _ in range(count):
-            closed = [memory.cycle(*part, give) for part in parts]
+            closed = [memory.cycle(*part, compliance) for part in parts]
         memory.violation = torch.stack(closed).max()
         return state.replace(theta=memory.columns.T[:, None, :].clone())

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fusiontorch import losses
 from fusiontorch._solve.problem import Problem
-from fusiontorch._support.operator import replaced, shares
+from fusiontorch._support.operator import have_same, replaced
 from fusiontorch.splitting._base import Scale, Scheme, State, largest, worst
 from fusiontorch.splitting._linear import Design
 from fusiontorch.splitting._model_check import rise_above_tangent
@@ -121,7 +121,9 @@ class ProximalGradient(Nested):
 
     def _notes(self, problem: Problem, state: State) -> _Notes:
         old = state.memory.notes if isinstance(state.memory, NestedMemory) else None
-        if old is not None and shares(problem, old.problem, "common", "varying", "sample_weight"):
+        if old is not None and have_same(
+            problem, old.problem, "common", "varying", "sample_weight"
+        ):
             stand_in = replaced(old.stand_in, fusion=problem.fusion, graph=problem.graph)
             return _Notes(problem, old.metric, old.curvature, stand_in, old.stand_in_curvature)
         typical = state.scale.force / state.scale.eta / problem.sample_weight.mean().item()

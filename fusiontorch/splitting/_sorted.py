@@ -1,4 +1,4 @@
-"""The route that needs no edges: scalar intercepts, all pairs, O(n log n) an iteration."""
+"""The scheme that needs no edges: scalar intercepts, all pairs, O(n log n) an iteration."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from torch import Tensor
 from fusiontorch import graphs
 from fusiontorch._kernels import sorted_fusion
 from fusiontorch._solve.problem import Problem
-from fusiontorch._support.operator import shares
+from fusiontorch._support.operator import have_same
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import Progress, Scheme, State, affordable, worst
@@ -38,7 +38,7 @@ class _Data:
 
     def serves(self, problem: Problem) -> bool:
         """Whether the problem differs at most in its penalty."""
-        return shares(
+        return have_same(
             problem, self.problem, "y", "common", "sample_weight", "offset", "loss", "graph"
         )
 

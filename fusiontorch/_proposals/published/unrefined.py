@@ -63,10 +63,10 @@ def as_selection(table: Table, solution: Solution, path: Path, scores: np.ndarra
     theta = solution.theta.numpy()[np.unique(labels, return_index=True)[1]]
     order = np.argsort(theta[:, 0, 0])
     labels = order.argsort()[labels]
-    return Selection(around(table, labels, theta[order], beta), labels, path, scores)
+    return Selection(model_with(table, labels, theta[order], beta), labels, path, scores)
 
 
-def around(table: Table, labels: np.ndarray, theta: np.ndarray, beta: np.ndarray) -> Grouping:
+def model_with(table: Table, labels: np.ndarray, theta: np.ndarray, beta: np.ndarray) -> Grouping:
     """The mixture with these coefficients, and noise that matches the typical residual."""
     sizes, left = np.bincount(labels, table.rows.weight), residuals(table.rows, theta[labels], beta)
     scales = np.maximum(1.4 * np.median(np.abs(left), axis=0), table.scale_floor)

@@ -10,9 +10,9 @@ from fusiontorch._kernels.components import group_sums
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._kernels.springs import unrolled
 from fusiontorch._solve.problem import Problem
-from fusiontorch._support.operator import replaced, shares
+from fusiontorch._support.operator import have_same, replaced
 from fusiontorch.splitting._base import State, affordable
-from fusiontorch.splitting._dual import centre_and_give, objection_to_flows
+from fusiontorch.splitting._dual import centre_and_compliance, objection_to_flows
 from fusiontorch.splitting._working_set.inner import Advance, Forces, InnerSolver
 from fusiontorch.splitting._working_set.partition import Partition
 from fusiontorch.splitting._working_set.profile import Profile
@@ -50,7 +50,7 @@ class Ascent(InnerSolver):
         old, self.problem, self.scale = self.problem, problem, state.scale
         self.beta, self.shift = np.empty((0, problem.q)), None
         self.slope = Profile.of(problem.fusion).slope
-        if old is None or not shares(problem, old, "y", "varying", "sample_weight", "offset"):
+        if old is None or not have_same(problem, old, "y", "varying", "sample_weight", "offset"):
             self._take_rows(problem)
         if old is None:
             self.first_slope = self._first_slope()
@@ -91,9 +91,9 @@ class Ascent(InnerSolver):
     def _take_rows(self, problem: Problem) -> None:
         """The loss is a constant plus ½Σ mass·‖θ − centre‖² over the atoms."""
         exact, partition = _in_float64(problem), self.partition
-        centres, gives = centre_and_give(exact)
+        centres, compliances = centre_and_compliance(exact)
         misfit = exact.sample_weight @ exact.loss(exact.predictor(centres), exact.y)
-        self.atom_masses = np.tile(1 / to_array(gives).take(partition.order), partition.parts)
+        self.atom_masses = np.tile(1 / to_array(compliances).take(partition.order), partition.parts)
         atoms = partition.by_atom(to_array(centres))
         self.middle = atoms.mean(0)  # small values keep their digits
         self.atom_moments = self.atom_masses[:, None] * (atoms - self.middle)
@@ -129,10 +129,13 @@ class Ascent(InnerSolver):
         dual /= masses  # the best point for these flows
         best, labels = partition.theta - self.middle, np.arange(len(dual))
         (self.value, gap), count = self._assess(best, dual), 0
-        give, at_once = self.reached / masses[:, 0], affordable(_SWEEPS, 50 * network.flow.size)
+        compliance, at_once = (
+            self.reached / masses[:, 0],
+            affordable(_SWEEPS, 50 * network.flow.size),
+        )
         while count < budget and gap > tol * (self.value + self.floor):
             for _ in range(0, _SWEEPS, at_once):
-                flows.sweep(self.unroll, network, give, 1.0, dual, at_once)
+                flows.sweep(self.unroll, network, compliance, 1.0, dual, at_once)
             holding = flows.holding(self.unroll, network, dual, _CLOSEST * self.scale.theta)
             groups = network.components(len(dual), holding)
             totals = np.bincount(groups, masses[:, 0])[:, None]

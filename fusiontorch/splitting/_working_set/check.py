@@ -7,7 +7,7 @@ from scipy.optimize import isotonic_regression
 
 from fusiontorch._kernels import cuts, flows, pairs
 from fusiontorch._kernels.components import group_sums
-from fusiontorch._kernels.flows import Network
+from fusiontorch._kernels.flows import FlowNetwork
 from fusiontorch._kernels.springs import unrolled
 from fusiontorch.splitting._base import affordable
 from fusiontorch.splitting._working_set.inner import Forces
@@ -77,7 +77,7 @@ class _Balance:
         """Which groups are not yet in balance."""
         return self.excess() > 1
 
-    def edges_in_doubt(self, network: Network) -> np.ndarray:
+    def edges_in_doubt(self, network: FlowNetwork) -> np.ndarray:
         """The numbers of the edges within those groups."""
         names = np.where(self.doubtful(), np.arange(len(self.sizes)), -1).take(self.groups)
         heads = names.take(network.heads)
@@ -103,7 +103,7 @@ def _sort(balance: _Balance, hold: float) -> np.ndarray:
     return pieces
 
 
-def _cliques(balance: _Balance, link: float) -> Network:
+def _cliques(balance: _Balance, link: float) -> FlowNetwork:
     """Vectors on all pairs: the edges of the groups in doubt, with flows (g_i − g_j) / m.
 
     Those balance a group of m, if they fit. That is sure if no g is longer than m/2 capacities.
@@ -119,15 +119,15 @@ def _cliques(balance: _Balance, link: float) -> Network:
     flow = left.take(heads, axis=0) - left.take(tails, axis=0)
     least = hold * balance.sizes.take(groups.take(heads))
     flow /= np.maximum(least, np.sqrt(np.einsum("ec,ec->e", flow, flow)) / link)[:, None]
-    network = Network(heads, tails, np.full(len(heads), link), flow)
+    network = FlowNetwork(heads, tails, np.full(len(heads), link), flow)
     flows.drain(network, np.array([hold]), left)
     return network
 
 
-def _ascend(balance: _Balance, network: Network, failures: int) -> np.ndarray:
+def _ascend(balance: _Balance, network: FlowNetwork, failures: int) -> np.ndarray:
     """Vectors: improve the flows for a while. The pieces are what edges with room hold together."""
     left, unroll = balance.left, unrolled(balance.left.shape[1])
-    give = np.full(len(left), balance.forces.hold)
+    compliance = np.full(len(left), balance.forces.hold)
     for round_ in range(_ROUNDS + failures):
         if not len(edges := balance.edges_in_doubt(network)):
             break
@@ -136,19 +136,21 @@ def _ascend(balance: _Balance, network: Network, failures: int) -> np.ndarray:
             room = part.weights - np.sqrt(np.einsum("ec,ec->e", part.flow, part.flow))
             roomiest = np.unique(pairs.stiffest(len(left), part.heads, part.tails, room, 3))
             roomiest = roomiest[roomiest >= 0]
-            flows.route(part, roomiest[np.argsort(-room[roomiest])], balance.forces.hold, left)
+            flows.send_along_forest(
+                part, roomiest[np.argsort(-room[roomiest])], balance.forces.hold, left
+            )
         dense = len(edges) > _DENSE * balance.sizes[balance.doubtful()].sum()
         first, boost = (2, 1.0) if dense else (10, 1.5)
         count = int(first * 1.5**round_)
         at_once = affordable(count, 50 * part.flow.size)
         for _ in range(0, count, at_once):
-            flows.sweep(unroll, part, give, boost, left, at_once)
+            flows.sweep(unroll, part, compliance, boost, left, at_once)
         network.flow[edges] = part.flow
     part = network.only(balance.edges_in_doubt(network))
     return part.components(len(left), flows.holding(unroll, part, left, 0.0))
 
 
-def _cut(balance: _Balance, network: Network) -> np.ndarray:
+def _cut(balance: _Balance, network: FlowNetwork) -> np.ndarray:
     """Scalars: a maximum flow, whose minimum cut is the best split."""
     edges, hold, left = balance.edges_in_doubt(network), balance.forces.hold, balance.left[:, 0]
     part, heights = network.only(edges), np.empty(len(left), np.int64)
@@ -182,5 +184,7 @@ def _split(
     apart = (failing & (~cut | give_up)).take(groups)
     pieces = np.where(failing.take(groups), pieces + 1, 0)
     nodes = renumbered(np.where(apart, -1 - atoms, pieces * len(atoms) + partition.node_of))
-    moves = _NUDGE * balance.forces.give * balance.means(nodes) * ((pieces > 0) & ~apart)[:, None]
+    moves = (
+        _NUDGE * balance.forces.compliance * balance.means(nodes) * ((pieces > 0) & ~apart)[:, None]
+    )
     return Verdict(float(excess[failing].max()), nodes, moves)

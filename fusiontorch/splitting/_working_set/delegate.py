@@ -10,7 +10,7 @@ from fusiontorch import graphs, penalties
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._solve.problem import Problem
 from fusiontorch._support.devices import uploaded
-from fusiontorch._support.operator import ModuleT, replaced, shares
+from fusiontorch._support.operator import ModuleT, have_same, replaced
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._base import Scheme, State
 from fusiontorch.splitting._groups import first_members, fuse
@@ -104,7 +104,7 @@ def on_host(problem: Problem, last: tuple[Problem, Problem] | None) -> Problem:
         return problem
 
     def copied(name: str) -> Any:
-        if last is not None and shares(problem, last[0], name):
+        if last is not None and have_same(problem, last[0], name):
             return getattr(last[1], name)
         if isinstance(part := getattr(problem, name), Tangent):
             return Tangent(part.slopes.cpu(), part.grouping)

@@ -25,7 +25,7 @@ class Forces(NamedTuple):
     slopes: np.ndarray  # of the fusion penalty, on each edge between nodes
     hold: float  # its slope at zero
     allowance: np.ndarray  # (atoms,): the force that may be left unbalanced
-    give: float  # about how far an atom moves for each unit of force
+    compliance: float  # about how far an atom moves for each unit of force
 
 
 class InnerSolver:

@@ -7,7 +7,7 @@ import torch
 
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._solve.problem import Problem
-from fusiontorch._support.operator import shares
+from fusiontorch._support.operator import have_same
 from fusiontorch.splitting._base import State
 from fusiontorch.splitting._working_set.descent import Descent
 from fusiontorch.splitting._working_set.inner import Advance, Forces, InnerSolver
@@ -17,7 +17,7 @@ from fusiontorch.splitting._working_set.partition import Partition
 from fusiontorch.splitting._working_set.profile import Profile
 from fusiontorch.splitting._working_set.sketch import can_sketch, sketch
 from fusiontorch.splitting._working_set.terms import Springs
-from fusiontorch.splitting._working_set.unknowns import Covariates, Unknowns
+from fusiontorch.splitting._working_set.unknowns import HostDesign, Unknowns
 
 # Kinks are rounded off within a radius, which is this share of the tolerance, within limits.
 _RADIUS_SHARE, _RADII = 0.02, (1e-10, 1e-4)
@@ -39,7 +39,7 @@ class Newton(InnerSolver):
     Rows of B that are zero stay out of the problem until the others have settled.
     """
 
-    data: Covariates
+    data: HostDesign
     loss: ClippedLoss | SmoothLoss
     problem: Problem
 
@@ -55,9 +55,9 @@ class Newton(InnerSolver):
         self.shift = None if state.shift is None else to_array(state.shift.double())
         same_design = self.started and self.data.serves(problem)
         if not same_design:
-            self.data = Covariates(problem, to_array(state.theta.double()), self.beta)
+            self.data = HostDesign(problem, to_array(state.theta.double()), self.beta)
         same = ("y", "sample_weight", "offset", "loss", "graph")
-        if not same_design or not shares(problem, self.problem, *same):
+        if not same_design or not have_same(problem, self.problem, *same):
             self._take_rows(problem)
         self.problem, self.fusion = problem, Profile.of(problem.fusion)
         self.sparsity = self.shifts = None

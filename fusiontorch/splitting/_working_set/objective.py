@@ -9,7 +9,7 @@ from fusiontorch._kernels.dispatch import to_array
 from fusiontorch.penalties import Penalty
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._working_set.profile import Profile
-from fusiontorch.splitting._working_set.terms import Springs, Term
+from fusiontorch.splitting._working_set.terms import ObjectiveTerm, Springs
 from fusiontorch.splitting._working_set.unknowns import Unknowns
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)
@@ -51,7 +51,7 @@ class Objective:
     def __init__(
         self,
         unknowns: Unknowns,
-        loss: Term,
+        loss: ObjectiveTerm,
         base: np.ndarray,
         fusion: Springs,
         shift: Springs | None,

@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fusiontorch import graphs
 from fusiontorch._kernels import flows, fused_labels
-from fusiontorch._kernels.components import group_sums, number
+from fusiontorch._kernels.components import group_sums, labels_of
 from fusiontorch._kernels.dispatch import to_array
-from fusiontorch._kernels.flows import Network
+from fusiontorch._kernels.flows import FlowNetwork
 from fusiontorch._solve.problem import Problem
 from fusiontorch._support.memory import require_room
 from fusiontorch.penalties._surrogates import Tangent
@@ -39,7 +39,7 @@ class Partition:
         into: the edge of `network` that each of those is part of, or −1 within a node.
     """
 
-    network: Network
+    network: FlowNetwork
     sizes: np.ndarray
     _listed_at: np.ndarray  # the nodes' values when the pairs were listed
     _listed_within: float  # how near they then had to be
@@ -53,7 +53,7 @@ class Partition:
         self._place = first_members(self.order, len(self.order))
         self.theta = self.by_atom(theta)
         self.node_of, self.sizes = np.arange(len(self.theta)), np.ones(len(self.theta))
-        self.fine: Network | None = None
+        self.fine: FlowNetwork | None = None
         self.take_graph(problem)
         self.merge(self.ties())
 
@@ -110,7 +110,7 @@ class Partition:
         weights = graph.weights.double().expand(self.parts, -1)
         weights = weights * fusion.slopes.T if isinstance(fusion, Tangent) else weights
         listed = to_array(weights).take(by_head, axis=1).ravel()
-        atoms = Network(heads, tails, listed, np.zeros((len(heads), self.width)))
+        atoms = FlowNetwork(heads, tails, listed, np.zeros((len(heads), self.width)))
         if self.fine is not None and len(self.fine.heads) == len(heads):
             lengths = np.linalg.norm(self.fine.flow, axis=1)
             share = atoms.weights / np.maximum(np.maximum(lengths, atoms.weights), 1e-300)
@@ -145,10 +145,8 @@ class Partition:
             heads, tails = (labels.astype(np.uint32).take(ends) for ends in (heads, tails))
             whole = self.link * sizes[heads] * sizes[tails]
             flow *= (whole / weights)[:, None]
-            self.network, self._listed_at = (
-                Network(heads, tails, whole, flow),
-                self._listed_at[members],
-            )
+            self.network = FlowNetwork(heads, tails, whole, flow)
+            self._listed_at = self._listed_at[members]
 
     def split(self, pieces: np.ndarray, moves: np.ndarray) -> None:
         """Make a node of each piece of a node. `moves` (atoms, width) sets them apart."""
@@ -177,7 +175,7 @@ class Partition:
             )
         heads, tails = np.concatenate(ends, axis=1)
         weights = self.link * self.sizes[heads] * self.sizes[tails]
-        self.network = Network(heads, tails, weights, np.zeros((len(heads), self.width)))
+        self.network = FlowNetwork(heads, tails, weights, np.zeros((len(heads), self.width)))
         complete = len(heads) == sum(k * (k - 1) // 2 for k in np.diff(firsts))
         self._listed_at, self._listed_within = self.theta.copy(), math.inf if complete else within
         return True
@@ -192,15 +190,13 @@ class Partition:
 
     def _forget_pairs(self) -> None:
         nobody = np.empty(0, np.uint32)
-        self.network = Network(nobody, nobody, np.empty(0), np.empty((0, self.width)))
+        self.network = FlowNetwork(nobody, nobody, np.empty(0), np.empty((0, self.width)))
         self._listed_at, self._listed_within = self.theta, -1.0
 
-    def _contract(self, network: Network, labels: np.ndarray) -> None:
+    def _contract(self, network: FlowNetwork, labels: np.ndarray) -> None:
         fields, into = flows.contracted(network, labels, len(self.theta))
-        self.network, self.into = (
-            Network(*fields),
-            into[: None if network is self.fine else 0].copy(),
-        )
+        self.network = FlowNetwork(*fields)
+        self.into = into[: None if network is self.fine else 0].copy()
 
 
 def _neighbours_together(graph: graphs.Graph) -> np.ndarray:
@@ -228,4 +224,4 @@ def renumbered(keys: np.ndarray) -> np.ndarray:
     if keys.min() < 0 or count > len(keys):
         distinct, keys = np.unique(keys, return_inverse=True)
         count = len(distinct)
-    return number(first_members(keys, count).take(keys))
+    return labels_of(first_members(keys, count).take(keys))

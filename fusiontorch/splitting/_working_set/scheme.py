@@ -12,7 +12,7 @@ from fusiontorch import graphs
 from fusiontorch._kernels.dispatch import to_array
 from fusiontorch._solve.problem import Problem
 from fusiontorch._support.devices import uploaded
-from fusiontorch._support.operator import replaced, shares
+from fusiontorch._support.operator import have_same, replaced
 from fusiontorch.penalties._shape import shape_of
 from fusiontorch.penalties._surrogates import Tangent
 from fusiontorch.splitting._admm import ADMM
@@ -98,10 +98,8 @@ class WorkingSet(Scheme):
             return _handed(other, other.start(problem, state))
         memory, inner = old if isinstance(old, _Memory) else None, self._inner_for(problem)
         kind = Delegate if inner else Ascent if Ascent.suits(problem) else Newton
-        source, problem = (
-            problem,
-            on_host(problem, (memory.source, memory.problem) if memory else None),
-        )
+        source = problem
+        problem = on_host(problem, (memory.source, memory.problem) if memory else None)
         if memory is None or type(memory.solver) is not kind:
             state = head_start(problem, state) if self._splits and source.y.is_cpu else state
             partition = Partition(problem, to_array(state.theta), splits=self._splits)
@@ -198,7 +196,7 @@ def _handed(scheme: Scheme, state: State) -> State:
 def _resume(memory: _Memory, problem: Problem, state: State) -> None:
     """Keep the groups and the flows, though an outer scheme may have changed the rest."""
     partition, old = memory.solver.partition, memory.problem
-    if isinstance(problem.fusion, Tangent) or not shares(problem, old, "graph"):
+    if isinstance(problem.fusion, Tangent) or not have_same(problem, old, "graph"):
         partition.take_graph(problem)
     if state.theta is not memory.theta:
         members = first_members(partition.node_of, len(partition.theta))

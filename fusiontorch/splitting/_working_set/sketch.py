@@ -3,7 +3,7 @@
 import numpy as np
 
 from fusiontorch._kernels import majorise
-from fusiontorch._kernels.flows import Network
+from fusiontorch._kernels.flows import FlowNetwork
 from fusiontorch._kernels.pieces import START
 from fusiontorch._solve.problem import Problem
 from fusiontorch.splitting._base import Scale, affordable
@@ -36,7 +36,7 @@ def sketch(
     theta, beta = vector[unknowns.theta].reshape(-1, fusion.width), vector[unknowns.beta]
     node_of = unknowns.slots[:, 0, 0].astype(np.int64) // fusion.width
     heads, tails, weights, _ = fusion.network
-    network = Network(heads.copy(), tails.copy(), weights, np.empty((len(weights), 0)))
+    network = FlowNetwork(heads.copy(), tails.copy(), weights, np.empty((len(weights), 0)))
     terms = unknowns.slots.shape[1] + len(unknowns.active)
     # The nodes move so far that a list of the near pairs would soon be out of date.
     link, sizes = unknowns.partition.link, unknowns.partition.sizes[:, None]
@@ -59,19 +59,19 @@ def sketch(
     return labels, vector
 
 
-def _regression(model: Objective, scale: Scale) -> majorise.Regression:
+def _regression(model: Objective, scale: Scale) -> majorise.HuberRows:
     """Huber's loss, or least squares. Any other loss is replaced by a parabola at this point."""
     unknowns, loss = model.unknowns, model.loss
     z, x = unknowns.data.z, np.ascontiguousarray(unknowns.columns.T)
     if isinstance(loss, ClippedLoss):
         if loss.profile.slope:
             delta = _ROUNDING * scale.eta
-            return majorise.Regression(-model.base, z, x, loss.network.weights / delta, delta)
+            return majorise.HuberRows(-model.base, z, x, loss.network.weights / delta, delta)
         knots = np.asarray(loss.profile.source)[1:, START]
         delta = float(knots[0]) if len(knots) else 1e100
-        return majorise.Regression(-model.base, z, x, loss.network.weights, delta)
+        return majorise.HuberRows(-model.base, z, x, loss.network.weights, delta)
     assert isinstance(loss, SmoothLoss)
     least = np.abs(model.on_eta) / (_LONGEST_RESIDUAL * scale.eta) + 1e-100
     weight = np.maximum(loss.convex, least).max(1)
     target = unknowns.to_rows(model.vector) + model.on_eta / weight[:, None]
-    return majorise.Regression(target, z, x, weight, 1e100)
+    return majorise.HuberRows(target, z, x, weight, 1e100)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from fusiontorch._kernels import flows, springs
-from fusiontorch._kernels.flows import Network
+from fusiontorch._kernels.flows import FlowNetwork
 from fusiontorch._support.threads import in_threads
 from fusiontorch.splitting._working_set.profile import Profile
 
@@ -16,7 +16,7 @@ _NO_ENDS = np.empty(0, np.uint32)
 _TINY = 1e-100
 
 
-class Term(Protocol):
+class ObjectiveTerm(Protocol):
     """A cost of some points (count, width). The other methods refer to the last ones evaluated."""
 
     def evaluate(self, points: np.ndarray, exactly: bool = False) -> float:
@@ -41,9 +41,9 @@ class _Stretch(NamedTuple):
     heads: np.ndarray
     tails: np.ndarray
     flow: np.ndarray
-    stiffness: springs.Columns
+    stiffness: springs.PerSpring
     weights: np.ndarray
-    law: springs.Columns
+    law: springs.PerSpring
 
 
 class Springs:
@@ -53,7 +53,7 @@ class Springs:
     The stretches depend on the problem alone, so any number of threads gives the same bits.
     """
 
-    def __init__(self, network: Network, profile: Profile, radius: float | np.ndarray) -> None:
+    def __init__(self, network: FlowNetwork, profile: Profile, radius: float | np.ndarray) -> None:
         self.network, self.profile, self.radius = network, profile, radius
         (heads, tails, weights, flow), count = network, len(network.weights)
         self.width, self.unroll = flow.shape[1], springs.unrolled(flow.shape[1])
@@ -148,7 +148,7 @@ class Springs:
         self.stiffness[0], self.noise = 0.0, 0.0
         self.follow(np.zeros_like(self.points))
 
-    def _gaps(self, part: Network) -> np.ndarray:
+    def _gaps(self, part: FlowNetwork) -> np.ndarray:
         return self.points.take(part.heads, axis=0) - self.points.take(part.tails, axis=0)
 
     def _each(self, work: Callable[[_Stretch], Any]) -> Iterable:
@@ -174,6 +174,6 @@ def block_columns(width: int) -> int:
     return width if width <= _WIDEST_BLOCK else 1
 
 
-def to_zero(weights: np.ndarray, width: int) -> Network:
+def to_zero(weights: np.ndarray, width: int) -> FlowNetwork:
     """Springs with no listed ends, each of which ties its own point to zero."""
-    return Network(_NO_ENDS, _NO_ENDS, weights, np.zeros((len(weights), width)))
+    return FlowNetwork(_NO_ENDS, _NO_ENDS, weights, np.zeros((len(weights), width)))

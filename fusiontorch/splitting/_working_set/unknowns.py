@@ -11,7 +11,7 @@ from fusiontorch.splitting._working_set.partition import Partition
 _SMALLEST_MASS = 1e-3  # of the largest column's
 
 
-class Covariates:
+class HostDesign:
     """The problem's design in float64, with what z explains of x taken out, as in `Design`.
 
     A shift is one more varying column, of ones, whose coefficient belongs to the row.
@@ -42,7 +42,7 @@ class Unknowns:
         masses: the sum over the rows of the size with which each unknown enters them.
     """
 
-    def __init__(self, data: Covariates, partition: Partition, active: np.ndarray) -> None:
+    def __init__(self, data: HostDesign, partition: Partition, active: np.ndarray) -> None:
         self.data, self.partition, self.active = data, partition, active
         (n, d), q = data.z.shape, data.centre.shape[1]
         self.theta = slice(0, partition.theta.size)
