@@ -255,3 +255,34 @@ def test_an_outlier_of_a_regression_is_shown_with_its_residual(data):
 def test_grades_with_digits_are_not_taken_for_garbled_numbers(data):
     data.assign(grade=np.tile(["VS1", "SI1", "SI2"], 100)).to_csv("t.csv", index=False)
     assert "Left out 'arm' and 'grade': not numbers" in run("outliers t.csv").stderr
+
+
+def test_units_are_recognised_by_a_time_that_starts_again(data, rng):
+    data["pig"] = np.sort(rng.choice(9000, 30, replace=False)).repeat(10)
+    data["week"] = np.tile(np.arange(10), 30)
+    assert "--units pig" in fit(data, "--response noise")["suggested_command"]
+    data["week"] = rng.permutation(data["week"])
+    assert "pig" in fit(data, "--response noise")["coef"]
+
+
+def test_flags_and_idle_columns_are_put_in_words(data, rng):
+    data["female"], data["y.1"] = np.tile([0, 1], 150), np.tile([3, 3, 5, 5], 75)
+    noise = data["noise"] - data.groupby(["arm", "female"])["noise"].transform("mean")
+    data["y"] = 2 * data["female"] + noise
+    found = fit(data, "--response y --covariates female,arm --groups 1")
+    assert "Where female is 1 rather than 0, y is 2" in " ".join(found["finding"])
+    assert "No clear link was found for arm." in found["finding"]
+    assert not found["notes"]
+
+
+def test_a_slope_that_least_squares_reverses_is_doubted(data):
+    data["x"] = np.linspace(0, 1, 300)
+    data["y"] = data["x"] + data["noise"] / 10 - 200 * (data.index % 5 == 0) * (data["x"] > 0.8)
+    text = " ".join(fit(data, "--response y --covariates x --groups 1")["finding"])
+    assert "the opposite sign for x" in text
+
+
+def test_predict_says_where_it_extrapolates(data):
+    fit(data.assign(x=np.linspace(0, 12, 300)), "--response noise --covariates x --out out")
+    pd.DataFrame({"x": [3, 12, 30]}).to_csv("new.csv", index=False)
+    assert "In 1 row, first on line 4, 'x' is over 5" in run("predict out new.csv").stderr

@@ -10,8 +10,13 @@ from fusiontorch._fitting.shifts import residual_sizes
 from fusiontorch._outliers import LoCO
 from fusiontorch._report.findings import group_record, memberships
 from fusiontorch._report.outliers import outlier_record
-from fusiontorch._support.transforms import INVERSES, as_call
+from fusiontorch._support.callers import warn
+from fusiontorch._support.messages import message
+from fusiontorch._support.transforms import INVERSES, as_call, is_bend
+from fusiontorch._support.words import count
 from fusiontorch._tables import FileTable
+
+_FAR = 5  # standard deviations
 
 
 def results(
@@ -54,6 +59,7 @@ def _of_regression(
     censored = {"censored": tables.pop("censored")} if "censored" in tables else {}
     names = [f"predicted_{name}" for name in model._layout.response_names]
     predicted = pd.DataFrame(model.predict(**tables).reshape(len(lines), -1), lines, names)
+    _warn_of_far_rows(model, tables["X"])
     labels, chances = model.predict_group(**tables), model.predict_group_proba(**tables)
     if y is not None:
         known = y.loc[lines].notna().all(axis=1).to_numpy()
@@ -70,6 +76,23 @@ def _of_regression(
             sizes = residual_sizes(model._new_rows(tables["X"], filled), model._fit, labels)
             predicted["outlier"] = known & (sizes > model.shift_lam_)
     return memberships(labels, chances, lines).join(predicted).join(_undone(predicted))
+
+
+def _warn_of_far_rows(model: Any, X: Any) -> None:
+    """A model keeps its columns' means and spreads, but with a shared or fixed intercept others."""
+    fit, layout, form = model._fit, model._layout, model._fit.model.mixture.form
+    if form.fixed or form.common_intercept:
+        return
+    rows = layout.rows(X, None).with_columns(fit.columns)
+    distances = np.abs(rows.design - fit.scaling.centre) / fit.scaling.scale
+    for name, values, own in zip(rows.names, rows.covariates.T, distances.T[1:], strict=True):
+        if (far := (own > _FAR) & ~np.isin(values, (0, 1))).any() and not is_bend(name):
+            text = (
+                "In {rows}, first on <row> {row}, {name!r} is over {far} standard deviations from "
+                "its mean in the fit. The prediction there is an extrapolation."
+            )
+            facts = {"rows": count(far.sum(), "row"), "row": int(far.argmax()), "name": name}
+            warn(message("far row", text, far=_FAR, **facts))
 
 
 def _undone(predicted: pd.DataFrame) -> pd.DataFrame:

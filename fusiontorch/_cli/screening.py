@@ -12,7 +12,8 @@ from fusiontorch._tables import FileTable, numbers
 
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
 _MOST_MISSING, _FEWEST_RUNS = 0.2, 10
-_TIME_NAME = r"(?i)time|day|week|month|year|hour|period|wave|visit|age|dose|size|count|score"
+_CLOCK_NAME = r"(?i)time|day|week|month|year|hour|period|wave|visit|age"
+_MEASURE_NAME = rf"{_CLOCK_NAME}|dose|size|count(?!r?y)|score"
 _DATE_NAME = r"(?i)(^|[\W_])(date|datum|fecha)($|[\W_])"
 _DATE_NUMBER = r"[1-7][0-9]{4}(\.[0-9]+)?|(19|20)[0-9]{6}"  # a spreadsheet's days, or 20240131
 _SPELT_DATE = r"([0-9]{4}([-/.][0-9]{1,2}){2}|([0-9]{1,2}[-/.]){2}[0-9]{2,4})([ T][0-9]+:.*)?"
@@ -54,7 +55,9 @@ def without_units(
 
 
 def _labels_units(table: FileTable, name: str) -> bool:
-    """By its name. If each value has one run of rows, also by a weaker name, or as 1, 2, 3, …"""
+    """By its name. If each value has one run of rows, also by a weaker name, by counting 1, 2, 3,
+    or by a time that starts again in each run.
+    """
     cells = table.text[name]
     count, starts = cells.nunique(), cells[cells != cells.shift(fill_value="")]
     if not 3 <= count <= len(cells) / 1.5:
@@ -64,11 +67,23 @@ def _labels_units(table: FileTable, name: str) -> bool:
         return False
     if re.search(_UNIT_NAME, name) or re.search(_IDENTIFIER, name):
         return True
-    if len(starts) > count or re.search(_TIME_NAME, name):
+    if len(starts) > count or re.search(_MEASURE_NAME, name):
         return False
     counted = whole and count >= _FEWEST_RUNS and int(starts.iloc[0]) <= 1
     counted = counted and (np.diff(starts.astype(int)) == 1).all()
-    return bool(counted or re.search(_PLACE_NAME, name))
+    timed = count >= _FEWEST_RUNS and _time_restarts(table, cells.index.isin(starts.index))
+    return bool(counted or timed or re.search(_PLACE_NAME, name))
+
+
+def _time_restarts(table: FileTable, starts: np.ndarray) -> bool:
+    """Whether a column of times rises within nearly all the runs, and falls where they begin."""
+    for name in table.names:
+        with table.in_passing():
+            if re.search(_CLOCK_NAME, name) and table.holds_numbers(name):
+                rises = np.diff(table.numbers(name)) > 0
+                if np.mean(rises[~starts[1:]]) > 0.95 and np.mean(rises[starts[1:]]) < 0.1:
+                    return True
+    return False
 
 
 def usable(

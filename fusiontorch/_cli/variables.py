@@ -9,7 +9,7 @@ import pandas as pd
 
 from fusiontorch._cli import screening
 from fusiontorch._cli.options import Names, Shared
-from fusiontorch._support.transforms import as_call
+from fusiontorch._support.transforms import as_call, is_bend
 from fusiontorch._support.words import count, listed
 from fusiontorch._tables import FileTable, categories, limits
 
@@ -229,7 +229,7 @@ def complete_rows(
         if kept := int((gaps.any(axis=1) & ~missing.any(axis=1)).sum()):
             table.note(f"Kept {count(kept, 'row')} with missing values, using their other cells.")
     counts = missing.sum().sort_values(ascending=False, kind="stable")
-    causes = listed([f"{name} ({n:,})" for name, n in counts.items() if n])
+    causes = listed([f"{name} ({n:,})" for name, n in counts.items() if n and not is_bend(name)])
     if (dropped := missing.any(axis=1)).all():
         raise ValueError(
             f"Every row lacks a value, in {causes}. Leave out the emptiest columns. {_FORMULAS}"

@@ -5,23 +5,45 @@ import os
 import shutil
 import tempfile
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 # No kernel is passed as a pointer, and a wrapper for that would take time to compile.
 _OPTIONS: dict[str, Any] = {
-    "cache": True,
     "nogil": True,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
 
-compiled = numba.njit(**_OPTIONS)
+
+class _Cache(FunctionCache):
+    """Numba's own fails on an index from another release, if that names a type which is gone."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except (AttributeError, ImportError):
+            self.flush()
+            return None
+
+
+def _compiler(**options: Any) -> Callable[[Callable], Any]:
+    def compile_lazily(function: Callable) -> Any:
+        kernel: Any = numba.njit(**_OPTIONS, **options)(function)
+        kernel._cache = _Cache(function)
+        return kernel
+
+    return compile_lazily
+
+
+compiled = _compiler()
 # Reordering sums lets the loops use vector instructions.
-vectorised = numba.njit(fastmath=True, **_OPTIONS)
-inlined = numba.njit(inline="always", **_OPTIONS)
-threaded = numba.njit(parallel=True, **_OPTIONS)
+vectorised = _compiler(fastmath=True)
+inlined = _compiler(inline="always")
+threaded = _compiler(parallel=True)
 
 try:
     compiled(lambda: None)

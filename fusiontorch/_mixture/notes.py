@@ -57,7 +57,7 @@ def on_curve(columns: list[str], beaten: int | None = None) -> Notes:
     than = "a straight line" if beaten is None else f"{beaten} groups"
     text = (
         "Note: a smooth curve in {columns} fits better than {than}. Transform that covariate or "
-        "the response, or add its square."
+        "the response, or add terms for the curve."
     )
     return (message("curve", text, columns=" and ".join(columns), than=than, each=columns),)
 

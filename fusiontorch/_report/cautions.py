@@ -161,7 +161,10 @@ def _straightened(
         simple = min(scores.keys() - {f"spline({name})"}, key=scores.__getitem__)
         flat = _bic(np.delete(design, place, 1), y)
         gains = [flat - scores[term] for term in (simple, f"spline({name})")]
-        enough = simple != name and gains[0] >= _NEARLY_ALL * gains[1]
+        straight = flat - scores[name]  # a transform must also take out most of the bend
+        enough = simple != name and gains[0] >= max(
+            _NEARLY_ALL * gains[1], (straight + gains[1]) / 2
+        )
         chosen[name] = simple if enough or gains[0] > gains[1] else f"spline({name})"
         design = designs[chosen[name]]
     return chosen, _bic(design, y)

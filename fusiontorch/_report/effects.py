@@ -58,6 +58,15 @@ def on_slopes(table: pd.DataFrame, family: str, plain: dict[str, tuple[float, fl
         sentences += [_on_slope(row, family, several) + beside * bool(far)] * (rank < _MOST_TERMS)
     if several and turned:
         sentences.append(f"Ignoring the groups reverses the direction for {listed(turned)}.")
+    elif turned:
+        sentences.append(
+            f"Least squares gives the opposite sign for {listed(turned)}, so do not rely on that."
+        )
+    columns = shared["term"].str.partition("[")[0] if len(shared) else shared["term"]
+    unclear = (shared["p_value"] >= 0.05) & ~shared["term"].isin(bent)
+    idle = [name for name in columns.unique() if unclear[columns == name].all()]
+    if idle and (own or not clear.empty):
+        sentences.append(f"No clear link was found for {listed(idle)}.")
     if own:
         sentences.append(
             f"The effect of {listed(own)} has several terms, so no one slope describes it."
@@ -97,6 +106,8 @@ def _on_slope(row: Any, family: str, several: bool) -> str:
 
 def _step(row: pd.Series) -> str:
     term, other = row["term"], f" rather than {row['against']}" * bool(row["against"])
+    if row["flag"]:
+        return f"Where {term} is 1 rather than 0"
     name, bracket, level = term.partition("[")
     indicator = bracket and level.endswith("]") and not name.endswith(" ")
     return f"Where {name} is {level[:-1]}{other}" if indicator else f"For each unit more of {term}"

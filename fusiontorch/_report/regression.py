@@ -16,6 +16,12 @@ from fusiontorch._support.words import count, listed
 
 _MOST_RESPONSES = 3  # that get sentences
 _BEND_LEFT = "Note: the spline does not catch every bend, so the fit is a little off in places."
+_MOST_OUTLIERS = 0.1  # of the rows
+_ORDINARY_TOO = "The farthest few percent of ordinary rows are marked too."
+_TOO_MANY = (
+    "So many are no exceptions: the response is skewed, or the model does not suit it. Transform "
+    "it, or look only at the farthest."
+)
 _LEVEL = 0.05  # of the test of groups
 
 
@@ -54,7 +60,8 @@ def of_regression(
     opening = len(sentences := _headline(model, sizes, members, caution, pvalue))
     record |= {} if pvalue is None else {"p_value": pvalue}
     centre = model._new_rows(X if X.shape[1] else None, y, **extras).z.mean(0)
-    compared = with_baselines(model, table)
+    flags = [name for name in X.select_dtypes("number") if X[name].isin([0, 1]).all()]
+    compared = with_baselines(model, table).assign(flag=table["term"].isin(flags))
     for name in responses[:_MOST_RESPONSES]:
         own = compared[compared["response"] == name]
         own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
@@ -221,7 +228,9 @@ def _add_outliers(found: Findings, model: Any, X: pd.DataFrame, y: pd.DataFrame)
     found.opening += 1 + bool(model.outliers_.any())
     found.record |= outlier_record(found.rows)
     if model.outliers_.any():
-        found.sentences.insert(1, "The farthest few percent of ordinary rows are marked too.")
+        found.sentences.insert(
+            1, _TOO_MANY if model.outliers_.mean() > _MOST_OUTLIERS else _ORDINARY_TOO
+        )
         sizes = np.abs(shifts / (values.iloc[:, : len(names)].std().to_numpy() + 1e-300)).max(1)
         rows = model._new_rows(X if X.shape[1] else None, y)
         left = y - model._fit.fitted(rows, np.eye(model.n_groups_)[model.labels_])

@@ -25,7 +25,10 @@ class FileTable:
         text: the cells under their names, indexed by the file's line numbers.
         notes: what was assumed in reading it.
         terms: the columns that have been worked out from those.
+        repeated: the names that the header has more than once.
     """
+
+    repeated: frozenset[str] = frozenset()
 
     def __init__(
         self, cells: RawCells, names: list[str], reading: Reading, notes: list[str]
@@ -111,14 +114,16 @@ class FileTable:
     def in_passing(self) -> Iterator[None]:
         """For reading a column that the model does not use, which earns no note and no error."""
         notes = self.notes.copy()
-        with suppress(ValueError):
-            yield
-        self.notes[:] = notes
+        try:
+            with suppress(ValueError):
+                yield
+        finally:
+            self.notes[:] = notes
 
     def one(self, flag: str, wanted: str, terms: bool = False) -> str:
         """The column with that name or number, or an error with a suggestion."""
         if name := self.named(wanted):
-            if f"{name}.1" in self.names:
+            if name in self.repeated:
                 self.note(f"Used the first column called {name!r}. The second is '{name}.1'.")
             return name
         if re.fullmatch(r"\s*[0-9]{1,9}\s*", wanted) and 0 < int(wanted) <= len(self.names):
