@@ -271,7 +271,7 @@ def test_flags_and_idle_columns_are_put_in_words(data, rng):
     data["y"] = 2 * data["female"] + noise
     found = fit(data, "--response y --covariates female,arm --groups 1")
     assert "Where female is 1 rather than 0, y is 2" in " ".join(found["finding"])
-    assert "No clear link was found for arm." in found["finding"]
+    assert "Given the other columns, no clear link was found for arm." in found["finding"]
     assert not found["notes"]
 
 
@@ -286,3 +286,26 @@ def test_predict_says_where_it_extrapolates(data):
     fit(data.assign(x=np.linspace(0, 12, 300)), "--response noise --covariates x --out out")
     pd.DataFrame({"x": [3, 12, 30]}).to_csv("new.csv", index=False)
     assert "In 1 row, first on line 4, 'x' is over 5" in run("predict out new.csv").stderr
+
+
+@pytest.mark.parametrize("others", ["", ",arm"])
+def test_a_curve_without_a_slope_is_not_called_unlinked(data, others):
+    data["x"] = np.tile(np.linspace(-2, 2, 100), 3)
+    data["y"] = data["x"] ** 2 + (data["arm"] == "b") * bool(others) + data["noise"] / 3
+    found = fit(data, f"--response y --covariates x{others} --groups 1")
+    assert abs(found["coef"]["x"]) < 0.15
+    text = " ".join(found["finding"])
+    assert "a curve in x" in text
+    assert "clear link" not in text
+
+
+def test_the_spread_changes_with_a_column_and_not_with_its_bend(data):
+    data["x"] = np.linspace(0, 9, 300)
+    data["y"] = data["x"] + data["noise"] * np.exp(np.maximum(data["x"] - 3, 0) ** 2 / 12)
+    assert "changes with x," in fit(data, "--response y --covariates spline(x)")["finding"][0]
+
+
+@pytest.mark.parametrize("command", ["cluster", "outliers"])
+def test_the_numbers_of_subjects_are_no_measurement(data, command):
+    data.assign(subject=np.repeat([11, 12, 13, 41, 42, 43], 50)).to_csv("t.csv", index=False)
+    assert "Left out 'subject': identifiers. --columns" in run(f"{command} t.csv").stderr

@@ -46,11 +46,11 @@ def note_units(table: FileTable, name: str, left_out: bool) -> None:
 
 
 def without_units(
-    table: FileTable, names: list[str], labels: list[str], noted: list[str]
+    table: FileTable, names: list[str], labels: list[str], noted: list[str], flag: str
 ) -> list[str]:
     """Leave out the `labels` of units that are numbers. Text can still serve as a category."""
     numeric = [name for name in labels if table.holds_numbers(name)]
-    _note(table, [name for name in numeric if name not in noted], "identifiers", "--covariates")
+    _note(table, [name for name in numeric if name not in noted], "identifiers", flag)
     return [name for name in names if name not in numeric]
 
 

@@ -124,12 +124,13 @@ class Picker:
         optional = []
         taken = table.terms.sources([*given, *self.response, *self.ignored, *units])
         others = [name for name in table.names if name not in taken]
-        labels = screening.unit_labels(table, others, self.coded) if self.response else []
-        likely_units = labels if roles.takes_units and not (units or places) else []
+        labels = screening.unit_labels(table, others, self.coded)
+        lacks_units = self.response and roles.takes_units and not (units or places)
+        likely_units = labels if lacks_units else []
         for name in likely_units:
             screening.note_units(table, name, left_out=roles.covariates is None)
         if roles.covariates is None:
-            others = screening.without_units(table, others, labels, likely_units)
+            others = screening.without_units(table, others, labels, likely_units, flag)
             optional = screening.usable(
                 table, others, self.coded, frame.notna().all(axis=1), flag, roles.mixed
             )

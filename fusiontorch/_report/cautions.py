@@ -30,7 +30,7 @@ def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
     spread, and any other misfit.
     """
     notes, response = {note.kind: note.values for note in model._fit.notes}, listed(list(y))
-    curved, spreading = curved_columns(model, X), _spreading(model)
+    curved, spreading = curved_columns(model, X), _spreading(model, X)
     if (name := notes.get("exposure", {}).get("name")) in list(X):
         clause = f"{response} grows in proportion to {name}, which may be an exposure"
         return Caution(clause, {name: ""}, {"exposure": name}, grave=True)
@@ -92,12 +92,12 @@ def _took_counts_as_measured(model: Any, y: pd.DataFrame) -> bool:
     return bool(small and not (values % 1).any() and values.skew() > 1)
 
 
-def _spreading(model: Any) -> list[str]:
+def _spreading(model: Any, X: pd.DataFrame) -> list[str]:
     layout, fit = model._layout, model._fit
     names = [*layout.varying_names[1:], *(layout.common_names[c] for c in fit.columns)]
     first = fit.scaling.structure.shape[1]
-    columns = dict.fromkeys(term[0] - first for term in fit.model.mixture.form.spreading)
-    return [names[c] for c in columns]
+    terms = [names[term[0] - first] for term in fit.model.mixture.form.spreading]
+    return list(dict.fromkeys(_column_of(term, X) or term for term in terms))
 
 
 def _regression(

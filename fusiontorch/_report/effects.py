@@ -38,10 +38,13 @@ def on_differences(table: pd.DataFrame, family: str, centre: np.ndarray, never: 
     return sentences
 
 
-def on_slopes(table: pd.DataFrame, family: str, plain: dict[str, tuple[float, float]]) -> list[str]:
+def on_slopes(
+    table: pd.DataFrame, family: str, plain: dict[str, tuple[float, float]], misfitted: set[str]
+) -> list[str]:
     """The clearest effects that all the rows share.
 
-    `plain` has the slopes of least squares without groups, and their errors.
+    `plain` has the slopes of least squares without groups, and their errors. A `misfitted`
+    column matters in a way that its slope does not catch, so a slope of 0 says nothing of it.
     """
     several = "1" in set(table["group"])
     shared = table[table["group"] == EVERY_GROUP] if several else table.iloc[1:]
@@ -63,15 +66,15 @@ def on_slopes(table: pd.DataFrame, family: str, plain: dict[str, tuple[float, fl
             f"Least squares gives the opposite sign for {listed(turned)}, so do not rely on that."
         )
     columns = shared["term"].str.partition("[")[0] if len(shared) else shared["term"]
-    unclear = (shared["p_value"] >= 0.05) & ~shared["term"].isin(bent)
+    unclear = (shared["p_value"] >= 0.05) & ~shared["term"].isin(bent | misfitted)
     idle = [name for name in columns.unique() if unclear[columns == name].all()]
     if idle and (own or not clear.empty):
-        sentences.append(f"No clear link was found for {listed(idle)}.")
+        sentences.append(f"Given the other columns, no clear link was found for {listed(idle)}.")
     if own:
         sentences.append(
             f"The effect of {listed(own)} has several terms, so no one slope describes it."
         )
-    elif shared["p_value"].notna().any() and clear.empty:
+    elif shared["p_value"].notna().any() and clear.empty and not misfitted:
         sentences.append(f"No shared covariate has a clear link with {table['response'].iloc[0]}.")
     return sentences
 

@@ -62,6 +62,9 @@ def of_regression(
     centre = model._new_rows(X if X.shape[1] else None, y, **extras).z.mean(0)
     flags = [name for name in X.select_dtypes("number") if X[name].isin([0, 1]).all()]
     compared = with_baselines(model, table).assign(flag=table["term"].isin(flags))
+    misfitted = set(curved_columns(model, X))
+    if caution:
+        misfitted |= {caution.options.get("exposure"), *caution.options.get("varying", [])} & {*X}
     for name in responses[:_MOST_RESPONSES]:
         own = compared[compared["response"] == name]
         own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
@@ -69,7 +72,7 @@ def of_regression(
         pooled = _least_squares(model, X, y[name], units) if plain else {}
         sentences += [
             *effects.on_differences(own, family, centre, model._fit.never),
-            *effects.on_slopes(own, family, pooled),
+            *effects.on_slopes(own, family, pooled, misfitted),
         ]
     if len(table) > len(responses) * model.n_groups_ and (kind := _kind_of_slopes(model)):
         sentences.append(kind)
