@@ -309,3 +309,46 @@ def test_the_spread_changes_with_a_column_and_not_with_its_bend(data):
 def test_the_numbers_of_subjects_are_no_measurement(data, command):
     data.assign(subject=np.repeat([11, 12, 13, 41, 42, 43], 50)).to_csv("t.csv", index=False)
     assert "Left out 'subject': identifiers. --columns" in run(f"{command} t.csv").stderr
+
+
+def test_units_are_not_suggested_where_they_would_hide_the_groups(data):
+    data["subject"], data["y"] = data.index // 6, 9 * (data.index % 2) + data["noise"]
+    found = fit(data, "--response y --covariates size")
+    assert (found["n_groups"], found["suggested_command"]) == (2, None)
+    assert "The groups divide most units of 'subject', so --units hides them." in found["notes"]
+
+
+def test_least_squares_keeps_the_units_intercepts(data, rng):
+    data["firm"] = data.index // 25
+    data["x"], data["big"] = data["firm"] + rng.normal(size=300), data["firm"] % 2
+    data["y"] = data["x"] + 5 * data["firm"] + data["noise"] / 5
+    found = fit(data, "--response y --covariates x,big --units firm --groups 1")
+    assert found["coef"]["x"] == pytest.approx(1, abs=0.1)
+    assert "Least squares" not in " ".join(found["finding"])
+    assert any("only 12 units" in note for note in found["notes"])
+
+
+def test_codes_never_tie_but_amounts_may(data, rng):
+    data["district"] = 60_000 + rng.choice(4000, 300, replace=False)
+    data["income"] = 100_000 + rng.choice(800_000, 300, replace=False)
+    found = fit(data, "--response noise --groups 1 --loss squared")
+    assert "income" in found["coef"]
+    assert "Left out 'district': identifiers. --covariates sets the list." in found["notes"]
+    assert any("steers only the search" in note for note in found["notes"])
+
+
+def test_groups_that_follow_a_covariate_may_have_their_own_slopes(data, rng):
+    data["x"] = np.linspace(-3, 3, 300)
+    data["y"] = data["x"] + 9 * (data["x"] > rng.logistic(size=300)) + data["noise"]
+    notes = " ".join(fit(data, "--response y --covariates x")["notes"])
+    assert "shares change with x" in notes
+    assert "shares" not in " ".join(fit(data, "--response y --varying x --covariates x")["notes"])
+
+
+def test_outliers_are_measured_against_the_spread_at_their_row(data):
+    x = np.linspace(1, 30, 300)
+    y = 2 * x + x * data["noise"].to_numpy()
+    y[10] += 25  # far for its row, and ordinary where x is large
+    marked = ft.OutlierShiftRegressor(n_groups=1).fit(x[:, None], y).outliers_
+    assert marked[10]
+    assert (np.abs(data["noise"][marked].drop(10)) > 2).all()

@@ -45,8 +45,8 @@ def analyse(
 
         with _in_users_terms(data.X.index, notes):
             model, found = getattr(analyses, analysis)(method, data)
-        notes[:] = found.notes = list(dict.fromkeys([*notes, *map(reworded, found.notes)]))
         _add_what_the_table_says(found, table, data, context)
+        notes[:] = found.notes = list(dict.fromkeys([*notes, *map(reworded, found.notes)]))
         if table.terms.knots:
             model._knots = table.terms.knots
         if out:
@@ -101,13 +101,17 @@ def _add_what_the_table_says(
 ) -> None:
     """The unused columns that go with the groups, and the command to try next."""
     from fusiontorch._cli.companions import companions, on_companions
-    from fusiontorch._cli.suggestion import next_command
+    from fusiontorch._cli.suggestion import next_command, splits_units
 
+    units = data.likely_units
     if found.record.get("n_groups", 1) > 1 and found.has_groups:
         alike = companions(table, data.unused, found.rows["group"])
         found.sentences[found.opening : found.opening] = on_companions(alike)
         found.record["goes_with"] = [companion.name for companion in alike]
-    found.next_command = next_command(context, data, found.caution)
+        for name in [name for name in units if splits_units(table.text[name], found.rows["group"])]:
+            found.notes.append(f"The groups divide most units of {name!r}, so --units hides them.")
+            units = [other for other in units if other != name]
+    found.next_command = next_command(context, data, found.caution, units)
 
 
 def _folder(shared: Shared, names: list[str], *sources: Path) -> folder.Folder | None:

@@ -91,7 +91,11 @@ Groups = Annotated[
 ]
 LossOption = Annotated[
     Loss | None,
-    typer.Option(case_sensitive=False, metavar="L", help=f"{', '.join(Loss)}. By default, huber."),
+    typer.Option(
+        case_sensitive=False,
+        metavar="L",
+        help=f"Steers the search for groups: {', '.join(Loss)}. By default, huber.",
+    ),
 ]
 Weights = Annotated[str | None, typer.Option(metavar="A", help="A column of weights for the rows.")]
 PenaltyOption = Annotated[

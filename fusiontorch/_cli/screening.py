@@ -12,6 +12,7 @@ from fusiontorch._tables import FileTable, numbers
 
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
 _MOST_MISSING, _FEWEST_RUNS = 0.2, 10
+_SURE_TIES = 7  # if so many are expected, there is none about one time in a thousand
 _CLOCK_NAME = r"(?i)time|day|week|month|year|hour|period|wave|visit|age"
 _MEASURE_NAME = rf"{_CLOCK_NAME}|dose|size|count(?!r?y)|score"
 _DATE_NAME = r"(?i)(^|[\W_])(date|datum|fecha)($|[\W_])"
@@ -148,14 +149,23 @@ def informative(
 
 
 def _is_identifier(table: FileTable, name: str) -> bool:
-    """By its name; or as the unnamed first column in which pandas and R keep row labels."""
+    """By its name, as a code, or as the unnamed first column in which pandas and R keep labels."""
     cells = table.text[name]
     unnamed = (
         table.names[0] == name in ("column_1", "row", "Unnamed: 0")
         and "column_2" not in table.names
     )
     labels = unnamed and numbers.matches(cells, "[0-9]+").all()
-    return bool(labels or re.search(_IDENTIFIER, name)) and cells.is_unique
+    return cells.is_unique and bool(labels or re.search(_IDENTIFIER, name) or _are_codes(cells))
+
+
+def _are_codes(distinct: pd.Series) -> bool:
+    """Long whole numbers of one width, so close together that measurements would often tie."""
+    if len(distinct) < 2 or not numbers.matches(distinct, "[0-9]{5,18}").all():
+        return False
+    gaps = np.diff(np.sort(distinct.astype("int64")))
+    ties = len(distinct) / 2 * np.log(2) / max(np.median(gaps), 1)  # expected, as for birthdays
+    return distinct.str.len().nunique() == 1 and gaps.min() < gaps.max() and ties > _SURE_TIES
 
 
 def _holds_dates(table: FileTable, name: str) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pandas as pd
 import typer
 
 from fusiontorch._cli.output import command_line
@@ -11,14 +12,22 @@ from fusiontorch._report.cautions import Caution
 _NOT_REPEATED = ("out", "overwrite", "json")
 
 
-def next_command(context: typer.Context, data: ModelData, caution: Caution | None) -> str | None:
+def next_command(
+    context: typer.Context, data: ModelData, caution: Caution | None, likely_units: list[str]
+) -> str | None:
     """None if there is nothing to change, or if this command lacks an option for it."""
     changes = {} if caution is None else _heeding(caution, data, context.params)
-    if len(data.likely_units) == 1:
-        changes["units"] = data.likely_units[0]
+    if len(likely_units) == 1:
+        changes["units"] = likely_units[0]
     if not changes or not changes.keys() <= context.params.keys():
         return None
     return command_line(context, **dict.fromkeys(_NOT_REPEATED) | changes)
+
+
+def splits_units(units: pd.Series, groups: pd.Series) -> bool:
+    """Whether, in most units, the commonest group has under two thirds of the rows."""
+    counts = groups.groupby(units).value_counts(normalize=True)
+    return bool(counts.groupby(level=0).max().median() < 2 / 3)
 
 
 def _heeding(caution: Caution, data: ModelData, given: dict[str, Any]) -> dict[str, Any]:

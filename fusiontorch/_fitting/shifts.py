@@ -44,8 +44,10 @@ def find_shifts(rows: Rows, settings: Settings, rng: np.random.RandomState) -> S
 
 
 def residual_sizes(rows: Rows, fit: Fit, labels: np.ndarray) -> np.ndarray:
-    """Each row's distance from its group's fit, in that group's noise scales."""
+    """Each row's distance from its group's fit, in the noise scales of that group and row."""
     left = residuals(rows, fit.theta[labels], fit.beta)
+    if fit.model.mixture.form.spreading:
+        left = left / fit.model.mixture.stretch_at(fit.standard(rows))[:, None]
     return np.sqrt(np.einsum("nq,nql,nl->n", left, np.linalg.inv(fit.noise)[labels], left))
 
 

@@ -121,8 +121,8 @@ class Mixture:
     def law(self, rows: Rows) -> Family:
         """That of each row's response in each group."""
         log_scale = (self.parts.scale + self.parts.spreads[:, None])[:, :, None]
-        if self.form.spreading:  # the scale is linear in the terms where it is large, and positive
-            log_scale = log_scale + np.log(np.logaddexp(0, self.trend_at(rows)) / math.log(2))
+        if self.form.spreading:
+            log_scale = log_scale + np.log(self.stretch_at(rows))
         form, censored = self.form, rows.limits is not None and rows.censoring.any()
 
         def given(eta: np.ndarray) -> Family:
@@ -144,6 +144,10 @@ class Mixture:
     def trend_at(self, rows: Rows) -> np.ndarray:
         """The trend times the spreading terms, (n,)."""
         return np.maximum(self.parts.trend @ rows.terms(self.form.spreading)[1:], -30.0)
+
+    def stretch_at(self, rows: Rows) -> np.ndarray:
+        """What multiplies each row's scale, (n,): linear in the terms where large, and positive."""
+        return np.logaddexp(0, self.trend_at(rows)) / math.log(2)
 
     def log_shares(self, rows: Rows) -> np.ndarray:
         """Each group's log probability before y is seen, (K, n) or (K, 1)."""

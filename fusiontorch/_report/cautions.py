@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from fusiontorch._data.rows import Products
 from fusiontorch._support.splines import knots_of, spline_terms
 from fusiontorch._support.transforms import as_call, is_bend
 from fusiontorch._support.words import listed
@@ -30,7 +31,8 @@ def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
     spread, and any other misfit.
     """
     notes, response = {note.kind: note.values for note in model._fit.notes}, listed(list(y))
-    curved, spreading = curved_columns(model, X), _spreading(model, X)
+    form = model._fit.model.mixture.form
+    curved, spreading = curved_columns(model, X), _columns_in(model, X, form.spreading)
     if (name := notes.get("exposure", {}).get("name")) in list(X):
         clause = f"{response} grows in proportion to {name}, which may be an exposure"
         return Caution(clause, {name: ""}, {"exposure": name}, grave=True)
@@ -92,11 +94,18 @@ def _took_counts_as_measured(model: Any, y: pd.DataFrame) -> bool:
     return bool(small and not (values % 1).any() and values.skew() > 1)
 
 
-def _spreading(model: Any, X: pd.DataFrame) -> list[str]:
+def gating_columns(model: Any, X: pd.DataFrame) -> list[str]:
+    """Those that have one slope for all the groups, and that the groups' shares follow."""
+    gating = _columns_in(model, X, model._fit.model.mixture.form.gating)
+    return [name for name in gating if name in model._layout.common_names]
+
+
+def _columns_in(model: Any, X: pd.DataFrame, products: Products) -> list[str]:
+    """The columns of X behind a mixture's terms, which count the structure's first."""
     layout, fit = model._layout, model._fit
     names = [*layout.varying_names[1:], *(layout.common_names[c] for c in fit.columns)]
     first = fit.scaling.structure.shape[1]
-    terms = [names[term[0] - first] for term in fit.model.mixture.form.spreading]
+    terms = [names[term[0] - first] for term in products if term[0] >= first]
     return list(dict.fromkeys(_column_of(term, X) or term for term in terms))
 
 

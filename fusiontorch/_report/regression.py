@@ -8,7 +8,7 @@ import pandas as pd
 from fusiontorch import losses
 from fusiontorch._report import coefficients, effects, findings
 from fusiontorch._report.baselines import with_baselines
-from fusiontorch._report.cautions import Caution, caution_on, curved_columns
+from fusiontorch._report.cautions import Caution, caution_on, curved_columns, gating_columns
 from fusiontorch._report.findings import Findings, Picture, Section, drawing
 from fusiontorch._report.outliers import on_lines, outlier_record, worst_rows
 from fusiontorch._support.transforms import is_bend
@@ -22,6 +22,7 @@ _TOO_MANY = (
     "So many are no exceptions: the response is skewed, or the model does not suit it. Transform "
     "it, or look only at the farthest."
 )
+_FEW_UNITS = 20
 _LEVEL = 0.05  # of the test of groups
 
 
@@ -64,7 +65,8 @@ def of_regression(
     compared = with_baselines(model, table).assign(flag=table["term"].isin(flags))
     misfitted = set(curved_columns(model, X))
     if caution:
-        misfitted |= {caution.options.get("exposure"), *caution.options.get("varying", [])} & {*X}
+        misfitted |= {caution.options.get("exposure", ""), *caution.options.get("varying", [])}
+        misfitted &= set(X)
     for name in responses[:_MOST_RESPONSES]:
         own = compared[compared["response"] == name]
         own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
@@ -83,6 +85,7 @@ def of_regression(
     notes = [note for note in model._fit.notes if note.kind not in told]
     if any(map(is_bend, X)) and not curved_columns(model, X):
         notes = [_BEND_LEFT if note.kind == "curve" else note for note in notes]
+    notes += _advice(model, X, record.get("n_units"))
     shown = coefficients.for_reading(table).drop(columns=["group"] * (model.n_groups_ == 1))
     found = Findings(
         f"Subgroups in {listed(responses)}",
@@ -141,6 +144,21 @@ def _headline(
     return [f"No subgroups were found: one regression describes all {sizes[0]:,} {members}."]
 
 
+def _advice(model: Any, X: pd.DataFrame, n_units: int | None) -> list[str]:
+    """Notes on what the fit took for granted."""
+    notes = []
+    if n_units is not None and n_units < _FEW_UNITS:
+        notes.append(f"Note: with only {n_units} units, the intervals are rough and may be wide.")
+    if getattr(model, "loss", None) in ("squared", "l1", "tukey"):
+        notes.append("Note: the loss steers only the search for groups, and not the estimates.")
+    if model.n_groups_ > 1 and hasattr(model, "varying") and (gating := gating_columns(model, X)):
+        notes.append(
+            f"Note: the groups' shares change with {listed(gating)}. Groups with different slopes "
+            "can look like that; --varying gives each its own."
+        )
+    return notes
+
+
 def _kind_of_slopes(model: Any) -> str:
     """Nothing, for a GLM's. Its sentences speak of odds and ratios."""
     if getattr(model, "family", "gaussian") != "gaussian":
@@ -177,7 +195,7 @@ def _least_squares(
 ) -> dict[str, tuple[float, float]]:
     """Each term's slope and its standard error by least squares, with no groups.
 
-    If the units have fixed intercepts, they have them here too.
+    Units with intercepts of their own keep them, unless the groups are what sets them apart.
     """
     layout = model._layout
     used = layout.varies.copy()
@@ -185,8 +203,11 @@ def _least_squares(
     if not 0 < used.sum() < len(y) - 1:
         return {}
     x = layout.columns.encode(X)[:, used]
-    if model._fit.model.mixture.form.fixed:
-        x = x - pd.DataFrame(x, y.index).groupby(units).transform("mean").to_numpy()
+    form = model._fit.model.mixture.form
+    if form.fixed or (form.n_effects and units is not None and model.n_groups_ == 1):
+        within = x - pd.DataFrame(x, y.index).groupby(units).transform("mean").to_numpy()
+        used[used] = changes = within.std(0) > 1e-8 * x.std(0)
+        x = within[:, changes]
     scale, centred = x.std(0), y.to_numpy() - y.mean()
     x = (x - x.mean(0)) / scale
     inverse = np.linalg.pinv(x.T @ x)
