@@ -352,3 +352,9 @@ def test_outliers_are_measured_against_the_spread_at_their_row(data):
     marked = ft.OutlierShiftRegressor(n_groups=1).fit(x[:, None], y).outliers_
     assert marked[10]
     assert (np.abs(data["noise"][marked].drop(10)) > 2).all()
+
+
+def test_dates_that_are_written_as_numbers_are_no_codes(data):
+    data["date"] = pd.date_range("2020-01-01", periods=300).strftime("%Y%m%d")
+    notes = fit(data, "--response noise --groups 1")["notes"]
+    assert "Left out 'date': dates. --covariates sets the list." in notes

@@ -101,6 +101,8 @@ def usable(
             reason = "identifiers"
         elif _holds_dates(table, name):
             reason = "dates"
+        elif _are_codes(table.text[name]):  # as dates such as 20240131 would seem to be
+            reason = "identifiers"
         elif not numeric and flag == "--columns" and not mixed:
             reason = "not numbers"
         else:
@@ -149,23 +151,23 @@ def informative(
 
 
 def _is_identifier(table: FileTable, name: str) -> bool:
-    """By its name, as a code, or as the unnamed first column in which pandas and R keep labels."""
+    """By its name; or as the unnamed first column in which pandas and R keep row labels."""
     cells = table.text[name]
     unnamed = (
         table.names[0] == name in ("column_1", "row", "Unnamed: 0")
         and "column_2" not in table.names
     )
     labels = unnamed and numbers.matches(cells, "[0-9]+").all()
-    return cells.is_unique and bool(labels or re.search(_IDENTIFIER, name) or _are_codes(cells))
+    return bool(labels or re.search(_IDENTIFIER, name)) and cells.is_unique
 
 
-def _are_codes(distinct: pd.Series) -> bool:
-    """Long whole numbers of one width, so close together that measurements would often tie."""
-    if len(distinct) < 2 or not numbers.matches(distinct, "[0-9]{5,18}").all():
+def _are_codes(cells: pd.Series) -> bool:
+    """Long whole numbers of one width that never tie, where measurements often would."""
+    if len(cells) < 2 or not numbers.matches(cells, "[0-9]{5,18}").all() or not cells.is_unique:
         return False
-    gaps = np.diff(np.sort(distinct.astype("int64")))
-    ties = len(distinct) / 2 * np.log(2) / max(np.median(gaps), 1)  # expected, as for birthdays
-    return distinct.str.len().nunique() == 1 and gaps.min() < gaps.max() and ties > _SURE_TIES
+    gaps = np.diff(np.sort(cells.astype("int64")))
+    ties = len(cells) / 2 * np.log(2) / max(np.median(gaps), 1)  # expected, as for birthdays
+    return cells.str.len().nunique() == 1 and gaps.min() < gaps.max() and ties > _SURE_TIES
 
 
 def _holds_dates(table: FileTable, name: str) -> bool:
