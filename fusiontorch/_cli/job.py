@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -103,15 +104,15 @@ def _add_what_the_table_says(
     from fusiontorch._cli.companions import companions, on_companions
     from fusiontorch._cli.suggestion import next_command, splits_units
 
-    units = data.likely_units
     if found.record.get("n_groups", 1) > 1 and found.has_groups:
         alike = companions(table, data.unused, found.rows["group"])
         found.sentences[found.opening : found.opening] = on_companions(alike)
         found.record["goes_with"] = [companion.name for companion in alike]
-        for name in [name for name in units if splits_units(table.text[name], found.rows["group"])]:
+        split = [n for n in data.likely_units if splits_units(table.text[n], found.rows["group"])]
+        for name in split:
             found.notes.append(f"The groups divide most units of {name!r}, so --units hides them.")
-            units = [other for other in units if other != name]
-    found.next_command = next_command(context, data, found.caution, units)
+        data = replace(data, likely_units=[n for n in data.likely_units if n not in split])
+    found.next_command = next_command(context, data, found.caution)
 
 
 def _folder(shared: Shared, names: list[str], *sources: Path) -> folder.Folder | None:

@@ -12,13 +12,11 @@ from fusiontorch._report.cautions import Caution
 _NOT_REPEATED = ("out", "overwrite", "json")
 
 
-def next_command(
-    context: typer.Context, data: ModelData, caution: Caution | None, likely_units: list[str]
-) -> str | None:
+def next_command(context: typer.Context, data: ModelData, caution: Caution | None) -> str | None:
     """None if there is nothing to change, or if this command lacks an option for it."""
     changes = {} if caution is None else _heeding(caution, data, context.params)
-    if len(likely_units) == 1:
-        changes["units"] = likely_units[0]
+    if len(data.likely_units) == 1:
+        changes["units"] = data.likely_units[0]
     if not changes or not changes.keys() <= context.params.keys():
         return None
     return command_line(context, **dict.fromkeys(_NOT_REPEATED) | changes)

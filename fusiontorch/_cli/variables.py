@@ -41,7 +41,8 @@ class Roles:
     @property
     def mentioned(self) -> tuple[str, ...]:
         """Every name, which helps to find the header."""
-        lists = [[role] if isinstance(role, str) else role or [] for role in astuple(self)[:-2]]
+        roles = (role for role in astuple(self) if not isinstance(role, bool))
+        lists = [[role] if isinstance(role, str) else role or [] for role in roles]
         names = [name for items in lists for item in items for name in item.split(",")]
         return (*names, *(part for name in names for part in re.split("[():]", name) if part))
 
@@ -124,8 +125,9 @@ class Picker:
         optional = []
         taken = table.terms.sources([*given, *self.response, *self.ignored, *units])
         others = [name for name in table.names if name not in taken]
-        labels = screening.unit_labels(table, others, self.coded)
         lacks_units = self.response and roles.takes_units and not (units or places)
+        screened = lacks_units or roles.covariates is None  # or nothing would use the labels
+        labels = screening.unit_labels(table, others, self.coded) if screened else []
         likely_units = labels if lacks_units else []
         for name in likely_units:
             screening.note_units(table, name, left_out=roles.covariates is None)

@@ -11,6 +11,8 @@ from fusiontorch._mixture.expectation import Expectation
 from fusiontorch._mixture.mixture import Mixture
 from fusiontorch._tuning import DOUBT_COST, HANDFUL
 
+FEW_UNITS = 2 * HANDFUL  # below which errors that are clustered by unit are unsteady
+
 
 def covariance_of(table: Table, mixture: Mixture) -> np.ndarray:
     """That of Θ and then B, flattened, from the observed information at the mixture's maximum.
@@ -47,7 +49,7 @@ def _by_units(here: Expectation, influence: np.ndarray, modelled: np.ndarray) ->
     unbiased = np.sqrt(sizes / (sizes - 1))[here.unit_counts.argmax(0)]
     pulls = influence @ (here.unit_scores() * unbiased)
     sandwich = pulls @ pulls.T
-    if sizes.min() >= 2 * HANDFUL:
+    if sizes.min() >= FEW_UNITS:
         return sandwich
     if here.rows.n_units <= len(sandwich):  # it is singular
         sandwich, modelled = modelled, sandwich

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fusiontorch._data.rows import Products
-from fusiontorch._support.splines import knots_of, spline_terms
+from fusiontorch._support.splines import KNOTS, knots_of, spline_terms
 from fusiontorch._support.transforms import as_call, is_bend
 from fusiontorch._support.words import listed
 from fusiontorch._tuning import NOTABLE
@@ -53,10 +53,12 @@ def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
         return Caution(f"{clause}, which the estimates allow for", {}, {})
     if spreading:
         clause = f"the spread of {response} changes with {listed(spreading)}"
-        return Caution(f"{clause}, which the estimates allow for", _transforms(model, X, y, []), {})
-    if "misfit" in notes:
-        return Caution(f"no model fits {response} well", _transforms(model, X, y, []), {})
-    return None
+        clause += ", which the estimates allow for"
+    elif "misfit" in notes:
+        clause = f"no model fits {response} well"
+    else:
+        return None
+    return Caution(clause, _transforms(model, y, *_regression(model, X, y, [])), {})
 
 
 def curved_columns(model: Any, X: pd.DataFrame) -> list[str]:
@@ -75,12 +77,14 @@ def _column_of(term: str | None, X: pd.DataFrame) -> str | None:
 
 def _on_curve(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]) -> Caution:
     """A column of a few whole numbers may hold codes, and as a category it fits any curve."""
-    grave = _bend(*_regression(model, X, y, curved)) > _SLIGHT
+    design, values, places = _regression(model, X, y, curved)
+    grave = _bend(design, values, places) > _SLIGHT
     verdict = "misleads" if grave else "is only a rough guide"
     clause = f"{listed(list(y))} follows a curve in {listed(curved)}, so a straight line {verdict}"
     few = [name for name in curved if X[name].nunique() <= _MOST_CODES and not (X[name] % 1).any()]
     codes = [name for name in few if not as_call(name) and ":" not in name]
-    transforms = _transforms(model, X, y, [name for name in curved if name not in codes])
+    others = {name: place for name, place in places.items() if name not in codes}
+    transforms = _transforms(model, y, design, values, others)
     return Caution(clause, transforms, {"categorical": codes} if codes else {}, grave)
 
 
@@ -122,7 +126,7 @@ def _regression(
 
 def _bend(design: np.ndarray, y: np.ndarray, places: dict[str, int]) -> float:
     """The share of what the columns explain that only their splines do."""
-    bends = [spline_terms(x, knots_of(x, 5)) for x in design.T[list(places.values())]]
+    bends = [spline_terms(x, knots_of(x, KNOTS)) for x in design.T[list(places.values())]]
     flat, straight, bent = (
         _misfit(own, y)
         for own in (
@@ -134,9 +138,11 @@ def _bend(design: np.ndarray, y: np.ndarray, places: dict[str, int]) -> float:
     return (straight - bent) / (flat - bent + 1e-300)
 
 
-def _transforms(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]) -> dict[str, str]:
-    """The simplest that nearly straighten the data."""
-    (design, values, places), name = _regression(model, X, y, curved), str(y.columns[0])
+def _transforms(
+    model: Any, y: pd.DataFrame, design: np.ndarray, values: np.ndarray, places: dict[str, int]
+) -> dict[str, str]:
+    """The simplest that nearly straighten the data. The last three are those of `_regression`."""
+    name = str(y.columns[0])
     responses, measured = {name: (values, 0.0)}, getattr(model, "family", "gaussian") == "gaussian"
     if measured and y.shape[1] == 1 and values.min() > 0 and not as_call(name):
         responses[f"log({name})"] = np.log(values), 2 * np.log(values).sum()  # its Jacobian
@@ -152,12 +158,12 @@ def _straightened(
     design: np.ndarray, y: np.ndarray, places: dict[str, int]
 ) -> tuple[dict[str, str], float]:
     """A term for each curved column in turn, and the BIC with them all."""
-    chosen, design = {}, design.copy()
+    chosen = {}
     for name, place in places.items():
-        x = design[:, place].copy()
+        x = design[:, place]
         options: dict[str, tuple[np.ndarray, Any]] = {
             name: (x, []),
-            f"spline({name})": (x, spline_terms(x, knots_of(x, 5)).T),
+            f"spline({name})": (x, spline_terms(x, knots_of(x, KNOTS)).T),
         }
         if x.min() >= 0 and not as_call(name):
             options[f"sqrt({name})"] = np.sqrt(x), []

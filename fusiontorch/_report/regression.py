@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from fusiontorch import losses
+from fusiontorch._data.rows import Rows
+from fusiontorch._mixture.inference import FEW_UNITS
 from fusiontorch._report import coefficients, effects, findings
 from fusiontorch._report.baselines import with_baselines
 from fusiontorch._report.cautions import Caution, caution_on, curved_columns, gating_columns
@@ -22,7 +24,6 @@ _TOO_MANY = (
     "So many are no exceptions: the response is skewed, or the model does not suit it. Transform "
     "it, or look only at the farthest."
 )
-_FEW_UNITS = 20
 _LEVEL = 0.05  # of the test of groups
 
 
@@ -60,17 +61,17 @@ def of_regression(
     sizes, caution = record.get("group_units", record["group_sizes"]), caution_on(model, X, y)
     opening = len(sentences := _headline(model, sizes, members, caution, pvalue))
     record |= {} if pvalue is None else {"p_value": pvalue}
-    centre = model._new_rows(X if X.shape[1] else None, y, **extras).z.mean(0)
+    data = model._new_rows(X if X.shape[1] else None, y, **extras)
+    centre = data.z.mean(0)
     flags = [name for name in X.select_dtypes("number") if X[name].isin([0, 1]).all()]
     compared = with_baselines(model, table).assign(flag=table["term"].isin(flags))
-    misfitted = set(curved_columns(model, X))
-    if caution:
-        misfitted |= {caution.options.get("exposure", ""), *caution.options.get("varying", [])}
-        misfitted &= set(X)
+    options, curved = caution.options if caution else {}, curved_columns(model, X)
+    doubted = [*curved, options.get("exposure"), *options.get("varying", [])]
+    misfitted = {name for name in X if name in doubted}
+    plain = family == "gaussian" and extras.keys() <= {"units"}
     for name in responses[:_MOST_RESPONSES]:
         own = compared[compared["response"] == name]
         own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
-        plain = family == "gaussian" and extras.keys() <= {"units"}
         pooled = _least_squares(model, X, y[name], units) if plain else {}
         sentences += [
             *effects.on_differences(own, family, centre, model._fit.never),
@@ -81,9 +82,9 @@ def of_regression(
     if model.n_groups_ > 1 and candidates is None:  # a boundary is certain by construction
         sentences.append(findings.on_certainty(own_rows, members))
     told = {"outliers", *["weak evidence"] * (pvalue is not None)}
-    told |= {"slopes"} if caution and "varying" in caution.options else set()
+    told |= {"slopes"} if "varying" in options else set()
     notes = [note for note in model._fit.notes if note.kind not in told]
-    if any(map(is_bend, X)) and not curved_columns(model, X):
+    if any(map(is_bend, X)) and not curved:
         notes = [_BEND_LEFT if note.kind == "curve" else note for note in notes]
     notes += _advice(model, X, record.get("n_units"))
     shown = coefficients.for_reading(table).drop(columns=["group"] * (model.n_groups_ == 1))
@@ -105,7 +106,7 @@ def of_regression(
         opening=opening,
     )
     if hasattr(model, "outliers_"):
-        _add_outliers(found, model, X, y)
+        _add_outliers(found, model, data, X, y)
     if hasattr(model, "selected_"):
         _add_boundary(found, model, candidates)
     return found
@@ -147,7 +148,7 @@ def _headline(
 def _advice(model: Any, X: pd.DataFrame, n_units: int | None) -> list[str]:
     """Notes on what the fit took for granted."""
     notes = []
-    if n_units is not None and n_units < _FEW_UNITS:
+    if n_units is not None and n_units < FEW_UNITS:
         notes.append(f"Note: with only {n_units} units, the intervals are rough and may be wide.")
     if getattr(model, "loss", None) in ("squared", "l1", "tukey"):
         notes.append("Note: the loss steers only the search for groups, and not the estimates.")
@@ -240,7 +241,9 @@ def _pictures(
     ]
 
 
-def _add_outliers(found: Findings, model: Any, X: pd.DataFrame, y: pd.DataFrame) -> None:
+def _add_outliers(
+    found: Findings, model: Any, data: Rows, X: pd.DataFrame, y: pd.DataFrame
+) -> None:
     values = y.join(X, rsuffix=" ")
     shifts = model.shifts_.reshape(len(values), -1)
     names = ["shift"] if shifts.shape[1] == 1 else [f"shift_{n}" for n in found.record["response"]]
@@ -256,8 +259,7 @@ def _add_outliers(found: Findings, model: Any, X: pd.DataFrame, y: pd.DataFrame)
             1, _TOO_MANY if model.outliers_.mean() > _MOST_OUTLIERS else _ORDINARY_TOO
         )
         sizes = np.abs(shifts / (values.iloc[:, : len(names)].std().to_numpy() + 1e-300)).max(1)
-        rows = model._new_rows(X if X.shape[1] else None, y)
-        left = y - model._fit.fitted(rows, np.eye(model.n_groups_)[model.labels_])
+        left = y - model._fit.fitted(data, np.eye(model.n_groups_)[model.labels_])
         left = left.set_axis([name.replace("shift", "residual", 1) for name in names], axis=1)
         shown = found.rows[["group"]].join(left).join(values, rsuffix=" ")
         caption = (

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+KNOTS = 5  # of spline(x), and so of the curve for which a finding suggests that
+
 
 def knots_of(x: np.ndarray, count: int) -> np.ndarray:
     """At quantiles, of which fewer than `count` may differ."""

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from collections import Counter
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from fusiontorch._tables.archives import unpacked
 from fusiontorch._tables.cells import RawCells, Reading
 from fusiontorch._tables.decoding import decode
 from fusiontorch._tables.footer import footer_length
-from fusiontorch._tables.header import find_top, normalised, unique_names
+from fusiontorch._tables.header import find_top
 from fusiontorch._tables.packages import package_format, read_package
 from fusiontorch._tables.parquet import read_parquet
 from fusiontorch._tables.records import is_json, read_records
@@ -44,10 +43,7 @@ def read_table(path: Path, reading: Reading, notes: list[str]) -> FileTable:
         raise ValueError("The table has a header but no rows. Export it again, with its data.")
     if reading.names and len(reading.names) != len(names):
         raise ValueError(f"--names lists {len(reading.names)}, but there are {len(names)} columns.")
-    names = list(map(normalised, reading.names or names))
-    table = FileTable(body, unique_names(names), reading, notes)
-    table.repeated = frozenset(name for name, times in Counter(names).items() if times > 1)
-    return table
+    return FileTable(body, list(reading.names or names), reading, notes)
 
 
 def _framed(cells: RawCells, reading: Reading, notes: list[str]) -> tuple[RawCells, list[str]]:

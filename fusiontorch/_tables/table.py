@@ -1,6 +1,7 @@
 """A table that has been read. A column gets its meaning only when it is asked for."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
@@ -12,7 +13,7 @@ import pandas as pd
 from fusiontorch._support.transforms import TRANSFORMS
 from fusiontorch._tables import categories, numbers
 from fusiontorch._tables.cells import RawCells, Reading
-from fusiontorch._tables.header import folded, normalised
+from fusiontorch._tables.header import folded, normalised, unique_names
 from fusiontorch._tables.terms import Terms
 
 _SAMPLE_ROWS, _MOST_LISTED = 1000, 30
@@ -28,14 +29,14 @@ class FileTable:
         repeated: the names that the header has more than once.
     """
 
-    repeated: frozenset[str] = frozenset()
-
     def __init__(
         self, cells: RawCells, names: list[str], reading: Reading, notes: list[str]
     ) -> None:
+        self.repeated = {name for name, n in Counter(map(normalised, names)).items() if n > 1}
+        names = unique_names(names)
         self.text, self.names, self.notes = cells.text.set_axis(names, axis=1), names, notes
         self._exact = dict(zip(names, cells.exact.T, strict=True))
-        self._cells, self._separator, self._reading = cells, cells.separator, reading
+        self._cells, self._reading = cells, reading
         self.terms = Terms(self)
 
     def with_columns(self, mask: np.ndarray, names: list[str]) -> "FileTable":
@@ -182,11 +183,11 @@ class FileTable:
         if marked.empty:
             return "."
         seen = {mark for mark in ".," if marked.str.contains(mark, regex=False).any()}
-        if seen == {"."} and self._separator != ";" and self._marks != {","}:
+        if seen == {"."} and self._cells.separator != ";" and self._marks != {","}:
             return "."
         if len(self._marks) == 1:
             return min(self._marks)
-        if not self._marks and self._separator == ",":
+        if not self._marks and self._cells.separator == ",":
             self.note(f"Read the commas in {name!r} as thousands. --decimal , reads decimals.")
             return "."
         raise ValueError(

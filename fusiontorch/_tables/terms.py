@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fusiontorch._support.splines import knots_of, spline_terms
+from fusiontorch._support.splines import KNOTS, knots_of, spline_terms
 from fusiontorch._support.transforms import FUNCTIONS, as_call
 from fusiontorch._tables import categories
 from fusiontorch._tables.header import folded
@@ -19,7 +19,7 @@ from fusiontorch._tables.header import folded
 if TYPE_CHECKING:
     from fusiontorch._tables.table import FileTable
 
-_KNOTS, _MOST_FACTORS, _LONGEST = 5, 6, 300
+_MOST_FACTORS, _LONGEST = 6, 300
 
 
 class Term(NamedTuple):
@@ -131,7 +131,7 @@ class Terms:
         """A natural cubic one: the column itself, and its bends."""
         values = term.values.to_numpy()
         if term.name not in self.knots:
-            if len(knots := knots_of(values[~np.isnan(values)], _KNOTS)) < 3:
+            if len(knots := knots_of(values[~np.isnan(values)], KNOTS)) < 3:
                 raise ValueError(
                     f"{term.name!r} has too few values for a spline. List it as it is."
                 )

@@ -60,9 +60,8 @@ def centre_and_compliance(problem: Problem) -> tuple[Tensor, Tensor]:
     """The first two fields of `DualMemory`."""
     weighted = problem.sample_weight[:, None] * problem.varying
     compliance = 1 / problem._unit_sums(weighted * problem.varying)
-    return (compliance * problem._unit_sums(weighted * problem._target))[:, None, :], compliance[
-        :, :, None
-    ]
+    centre = compliance * problem._unit_sums(weighted * problem._target)
+    return centre[:, None, :], compliance[:, :, None]
 
 
 @torch.no_grad()

@@ -40,11 +40,8 @@ class Dykstra(DualScheme):
     @torch.no_grad()
     def start(self, problem: Problem, state: State) -> State:
         old = state.memory if isinstance(state.memory, _Memory) else None
-        graph, fusion, (centre, compliance) = (
-            problem.graph,
-            problem.fusion,
-            centre_and_compliance(problem),
-        )
+        graph, fusion = problem.graph, problem.fusion
+        centre, compliance = centre_and_compliance(problem)
         if old is not None and old.graph is graph:
             cycle, flow = old.cycle, old.flow
             force = (old.centre - old.columns.T[:, None, :]) / old.compliance
