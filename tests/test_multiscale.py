@@ -82,3 +82,14 @@ def test_a_long_tail_does_not_raise_the_threshold_out_of_reach(rng):
     """Skew widens the spreads, which shrinks every score. A normal cloud has 1% marked."""
     marked = [multiscale().fit_predict(rng.lognormal(size=(300, 3))) < 0 for _ in range(10)]
     assert 0.005 < np.mean(marked) < 0.05
+
+
+@pytest.mark.parametrize(("width", "spread"), [(1, 2), (1, 10), (2, 2), (2, 10)])
+def test_rounded_values_raise_few_false_alarms(width, spread, rng):
+    X = rng.normal(0, spread, (1500, width)).round()
+    assert np.mean(multiscale().fit_predict(X) < 0) < 0.04
+
+
+def test_the_ends_of_a_range_of_whole_numbers_are_ordinary(rng):
+    ages = np.r_[rng.integers(18, 70, 1500), 120.0][:, None]
+    assert ages[multiscale().fit_predict(ages) < 0].tolist() == [[120]]

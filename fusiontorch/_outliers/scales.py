@@ -17,7 +17,6 @@ FLAGGED = 0.01  # of normal data, by the automatic threshold
 _REFERENCE = 500  # rows that stand for all of them at the wide scale
 _SIMULATED = 2000  # rows that set the threshold; about twenty lie beyond it
 _CHANCE_RATIO = 1.2  # of two normal samples' spreads; a smaller one raises their false alarms
-_LEAST_SPREAD = np.array([0.02, 0.01, 0.01])  # on a lattice, half the rows measure the same
 
 
 @dataclass(frozen=True)
@@ -41,16 +40,18 @@ class Scales:
         """
         picks = np.linspace(0, len(copies) - 1, min(len(copies), _REFERENCE)).round().astype(int)
         blank = cls(np.sort(copies)[picks], 1e-3 * (near.mean() or 1.0), np.zeros(3), np.ones(3))
-        own, wide, first = np.isin(np.arange(len(x)), blank.reference), [], 0
+        own, parts, first = np.isin(np.arange(len(x)), blank.reference), [], 0
         for block in space.distances_to(x, blank.reference):
-            wide.append(blank.wide(block, own[first : first + len(block)]))
+            parts.append(blank.wide(block, own[first : first + len(block)]))
             first += len(block)
-        raw = blank.measures(by_k, near, np.concatenate(wide))
+        if not (wide := np.concatenate(parts)).all():  # a value fills a tenth of the rows
+            blank = replace(blank, floor=max(blank.floor, _step(space, x, blank.reference)))
+        raw = blank.measures(by_k, near, wide)
         # The lower half sets the units, since outliers may fill much of the upper one.
         # Copies count, but not so many that one point could fill a quartile.
         counts = np.bincount(copies).clip(max=math.ceil(FLAGGED * len(copies)))
         lower, centres = np.quantile(raw.repeat(counts, axis=0), [0.25, 0.5], axis=0)
-        spreads = np.maximum((centres - lower) / special.ndtri(0.75), _LEAST_SPREAD)
+        spreads = np.maximum((centres - lower) / special.ndtri(0.75), _least_spreads(x.shape[1]))
         return replace(blank, centres=centres, spreads=spreads), (raw - centres) / spreads
 
     @property
@@ -67,6 +68,22 @@ class Scales:
         """In robust standard deviations, (points, 3)."""
         raw = np.column_stack([by_k.mean(1), *np.log(np.array([near, wide]) + self.floor)])
         return (raw - self.centres) / self.spreads
+
+
+def _least_spreads(width: int) -> np.ndarray:
+    """Just under those of random points that fill a box evenly.
+
+    Rounded values lie on a lattice, where half the rows measure the same. By their own spread, each
+    row at its edge would be an outlier.
+    """
+    near = max(0.5 / width, 0.01)
+    return np.array([0.07, near, min(near, 0.1)])
+
+
+def _step(space: Space, x: np.ndarray, reference: np.ndarray) -> float:
+    """The least distance between unequal points. Copies may differ by that much before rounding."""
+    distances = next(space.distances_to(x[reference], reference))
+    return float(min(distances[distances > space.zero], default=0.0))
 
 
 def dimension_of(space: Space, x: np.ndarray, reference: np.ndarray) -> int:

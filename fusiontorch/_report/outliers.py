@@ -69,7 +69,7 @@ def of_outliers(model: LoCO, X: pd.DataFrame) -> Findings:
 def _why(model: LoCO) -> str:
     """Where the threshold comes from, since it differs from one table to the next."""
     if not isinstance(model.contamination, str):
-        return f": those are the top {100 * model.contamination:g}%"
+        return f", which keeps their share to about {100 * model.contamination:g}% or less"
     normal = ", as about 1% would in a normal cloud of this size and shape"
     return normal * (model.scoring == "multiscale")
 
