@@ -118,3 +118,11 @@ def test_bad_input_is_named(options, X, message):
 def test_a_rare_flag_does_not_hide_the_clusters():
     flagged = np.c_[CLEAR.y, np.arange(45) < 2]
     assert same_partition(FusionClustering().fit_predict(flagged), CLEAR.labels)
+
+
+def test_a_centre_lies_within_the_range_of_its_rows(rng):
+    blob = np.arange(600) % 3
+    X = np.c_[rng.normal(8 * blob), blob + 1.0]
+    model = FusionClustering().fit(X)
+    assert same_partition(model.labels_, blob)
+    assert model.cluster_centers_[:, 1].tolist() == [1, 2, 3]

@@ -203,6 +203,11 @@ class FusionClustering(ClusterMixin, GroupEstimator):
 
         self.cluster_centers_ = means(terms)
         self.cluster_centers_[:, numbers] = fit.theta[:, 0, : len(numbers)]
+        # Rows of other clusters have a little say in a centre, but must not pull it beyond its own.
+        order = self.labels_.argsort()
+        filled, firsts = np.unique(self.labels_[order], return_index=True)
+        low, high = (end.reduceat(terms[order], firsts) for end in (np.minimum, np.maximum))
+        self.cluster_centers_[filled] = np.fmin(np.fmax(self.cluster_centers_[filled], low), high)
         if refine:
             variances = means(np.square(terms - self.cluster_centers_[self.labels_]))
             self.covariances_ = np.nan_to_num(variances)[:, :, None] * np.eye(terms.shape[1])
