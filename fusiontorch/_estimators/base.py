@@ -88,9 +88,12 @@ class GroupEstimator(Stored):
 
     def _warn_unless_converged(self, fit: Fit, argument: str) -> None:
         if not fit.converged:
+            groups, terms = fit.theta.shape[:2]
+            cures = f", or lower <{argument}>" * (groups > 1)
+            cures += ", or list fewer terms in <varying>" * (terms > 1)
             text = (
                 "The refinement did not converge, so its estimates are approximate. Look for "
-                f"extreme values, or lower <{argument}>."
+                f"extreme values{cures}."
             )
             warn(message("unconverged", text), ConvergenceWarning)
 
