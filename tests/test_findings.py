@@ -358,3 +358,48 @@ def test_dates_that_are_written_as_numbers_are_no_codes(data):
     data["date"] = pd.date_range("2020-01-01", periods=300).strftime("%Y%m%d")
     notes = fit(data, "--response noise --groups 1")["notes"]
     assert "Left out 'date': dates. --covariates sets the list." in notes
+
+
+def test_columns_that_hide_each_other_are_not_called_unlinked(data, rng):
+    first, idle = rng.normal(size=(2, 300))
+    data = data.assign(first=first, twin=first + rng.normal(0, 0.02, 300), idle=idle)
+    data["y"] = data["first"] + data["twin"] + data["noise"]
+    ols = smf.ols("y ~ first + twin + idle", data).fit()
+    assert ols.pvalues[1:].min() > 0.05 > ols.f_test("first = 0, twin = 0").pvalue
+    finding = " ".join(fit(data, "--response y --covariates first,twin,idle")["finding"])
+    assert "Together, first and twin have a clear link" in finding
+    assert "no clear link was found for idle." in finding
+    finding = " ".join(fit(data, "--response noise,y --covariates first,twin,idle")["finding"])
+    assert finding.count("Together, first and twin have a clear link") == 1
+    finding = " ".join(fit(data, "--response noise --covariates first,twin")["finding"])
+    assert "No shared covariate has a clear link" in finding
+
+
+def test_levels_that_differ_from_each_other_but_not_from_a_rare_first(data):
+    data["arm"] = np.where(data.index < 3, "a", np.where(data.index % 2, "b", "c"))
+    data["y"] = data["arm"].map({"a": 0, "b": -0.4, "c": 0.4}) + data["noise"] * (data.index >= 3)
+    finding = " ".join(fit(data, "--response y --covariates arm")["finding"])
+    assert "The levels of arm differ" in finding
+    assert "No shared covariate" not in finding
+
+
+def test_days_that_begin_at_one_are_counts(data, rng):
+    data["days"] = 1 + rng.negative_binomial(1, 1 / (1 + 6 * np.exp(data["noise"] / 2)))
+    command = fit(data, "--response days --covariates noise")["suggested_command"]
+    assert command.endswith("--family negative_binomial")
+
+
+def test_labels_with_letters_are_not_taken_for_garbled_numbers(data):
+    data["tag"] = [f"{'BL'[row % 2]}{row % 90:02}" for row in data.index]
+    notes = " ".join(fit(data, "--response noise")["notes"])
+    assert "'tag': text with too many categories" in notes
+
+
+@pytest.mark.parametrize(("name", "shuffled"), [("provider", False), ("provnum", True)])
+def test_serial_numbers_that_repeat_are_labels_and_round_amounts_are_not(name, shuffled, data, rng):
+    steps = np.repeat(np.sort(rng.choice(40, 20, replace=False)), 15)
+    data = data.assign(**{name: 30001 + steps}, salary=30000 + 500 * steps)
+    found = fit(data.sample(frac=1, random_state=0) if shuffled else data, "--response noise")
+    assert found["suggested_command"].endswith(f"--units {name}")
+    assert "salary" in found["coef"]
+    assert name not in found["coef"]

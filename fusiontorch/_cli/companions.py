@@ -60,7 +60,7 @@ def _of_category(name: str, column: pd.Series, groups: pd.Series) -> Companion:
     share = (statistic - free) / (n * (min(counts.shape) - 1))
     # Where one group has nearly all the rows, any column would tell the group of most.
     right = counts.max(1).sum() / n * (share > 0.5)
-    levels = [number(v) if isinstance(v, float) else str(v) for v in table.idxmax()]
+    levels = [f"{name} = {number(v)}" if isinstance(v, float) else str(v) for v in table.idxmax()]
     parts = zip(table, levels, counts.max(0) / counts.sum(0), strict=True)
     words = listed([f"group {k} is {part:.0%} {level}" for k, level, part in parts])
     shown = max(counts.shape) <= HANDFUL // 2 + 1

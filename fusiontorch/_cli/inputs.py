@@ -13,6 +13,8 @@ from fusiontorch._outliers import LoCO
 from fusiontorch._support.words import count, listed
 from fusiontorch._tables import FileTable, categories
 
+_NO_RESULT = "Skipped"  # the rows are not dropped: they stay in the output
+
 
 def columns_of(model: Any) -> dict[str, Columns]:
     """What each table argument of the model's predictions consists of."""
@@ -45,9 +47,8 @@ def read_inputs(model: Any, table: FileTable, wanted: Names) -> dict[str, pd.Dat
         places = [as_coordinate(table, name) for name in _find(table, axes, "coordinates")]
         frames["coordinates"] = pd.concat(places, axis=1).set_axis(axes.names, axis=1)
     joined = pd.concat(frames.values(), axis=1)
-    lines = complete_rows(
-        table, joined.loc[:, ~joined.columns.duplicated()], list(joined) * needed["X"].gaps
-    ).index
+    joined = joined.loc[:, ~joined.columns.duplicated()]
+    lines = complete_rows(table, joined, list(joined) * needed["X"].gaps, _NO_RESULT).index
     return {argument: frame.loc[lines] for argument, frame in frames.items()}
 
 
@@ -81,7 +82,7 @@ def read_extras(
             raise ValueError(f"The model needs --{name}{known}. Name the column that holds it.")
     lines = tables["X"].index
     if sizes := [values for name, values in extras.items() if name != "censored"]:
-        lines = complete_rows(table, pd.concat(sizes, axis=1).loc[lines]).index
+        lines = complete_rows(table, pd.concat(sizes, axis=1).loc[lines], fate=_NO_RESULT).index
     tables.update({name: frame.loc[lines] for name, frame in tables.items()})
     return {name: values.loc[lines].fillna(0) for name, values in extras.items()}
 

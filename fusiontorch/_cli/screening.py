@@ -13,12 +13,16 @@ from fusiontorch._tables import FileTable, numbers
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
 _MOST_MISSING, _FEWEST_RUNS = 0.2, 10
 _SURE_TIES = 7  # if so many are expected, there is none about one time in a thousand
+_ROUND_STEP = 5  # amounts of five digits seldom come in finer steps than this
+_LONG_NUMBER = "[0-9]{5,18}"
 _CLOCK_NAME = r"(?i)time|day|week|month|year|hour|period|wave|visit|age"
 _MEASURE_NAME = rf"{_CLOCK_NAME}|dose|size|count(?!r?y)|score"
 _DATE_NAME = r"(?i)(^|[\W_])(date|datum|fecha)($|[\W_])"
 _DATE_NUMBER = r"[1-7][0-9]{4}(\.[0-9]+)?|(19|20)[0-9]{6}"  # a spreadsheet's days, or 20240131
 _SPELT_DATE = r"([0-9]{4}([-/.][0-9]{1,2}){2}|([0-9]{1,2}[-/.]){2}[0-9]{2,4})([ T][0-9]+:.*)?"
 _IDENTIFIER = r"(?i:(^|[\W_])(p?id|p?idnum|index|rownames)($|[\W_]))|[a-z]I[Dd]$"
+_LETTERED_LABEL = r"[A-Za-z]+[-_]?[0-9]+[A-Za-z]?"
+_CODE_NAME = r"(?i)(num|number|code|zip|no|nr)$"
 _UNIT_NAME = (
     r"(?i)(^|[\W_])(subj|subject|patient|participant|person|individual|respondent|firm|company"
     r"|animal)([\W_]?(id|no|nr|num|number))?$"
@@ -57,7 +61,7 @@ def without_units(
 
 def _labels_units(table: FileTable, name: str) -> bool:
     """By its name. If each value has one run of rows, also by a weaker name, by counting 1, 2, 3,
-    or by a time that starts again in each run.
+    or by a time that starts again in each run. Serial numbers need either such runs or a name.
     """
     cells = table.text[name]
     count, starts = cells.nunique(), cells[cells != cells.shift(fill_value="")]
@@ -68,12 +72,25 @@ def _labels_units(table: FileTable, name: str) -> bool:
         return False
     if re.search(_UNIT_NAME, name) or re.search(_IDENTIFIER, name):
         return True
-    if len(starts) > count or re.search(_MEASURE_NAME, name):
+    if re.search(_MEASURE_NAME, name):
+        return False
+    if (len(starts) == count or re.search(_CODE_NAME, name)) and _are_serial(table, name):
+        return True
+    if len(starts) > count:
         return False
     counted = whole and count >= _FEWEST_RUNS and int(starts.iloc[0]) <= 1
     counted = counted and (np.diff(starts.astype(int)) == 1).all()
     timed = count >= _FEWEST_RUNS and _time_restarts(table, cells.index.isin(starts.index))
     return bool(counted or timed or re.search(_PLACE_NAME, name))
+
+
+def _are_serial(table: FileTable, name: str) -> bool:
+    """Long whole numbers of one width that mostly lie next to each other, as 30001 and 30002 do."""
+    codes = table.text[name].drop_duplicates()
+    if len(codes) < _FEWEST_RUNS or not numbers.matches(codes, _LONG_NUMBER).all():
+        return False
+    close = np.median(np.diff(np.sort(codes.astype("int64")))) < _ROUND_STEP
+    return bool(close and codes.str.len().nunique() == 1 and not _holds_dates(table, name))
 
 
 def _time_restarts(table: FileTable, starts: np.ndarray) -> bool:
@@ -128,8 +145,11 @@ def _blame(table: FileTable, name: str) -> str | None:
         return None
     if cells.nunique() <= min(_MOST_CATEGORIES, len(cells) // _ROWS_PER_CATEGORY):  # as in A1, B2
         return None
+    if numbers.matches(cells, _LETTERED_LABEL).all():
+        return None
     wrong = cells[~numbers.resembles_number(cells)]
-    shown = listed([f"{cell!r} on line {line}" for line, cell in wrong.iloc[:2].items()])
+    examples = wrong.drop_duplicates().iloc[:2]
+    shown = listed([f"{cell!r} on line {line}" for line, cell in examples.items()])
     return (
         f"Left out {name!r}, although it looks like numbers: {len(wrong):,} cells have more, such "
         f"as {shown}. Remove that from the cells or, if it is garbled, set --encoding."
@@ -163,7 +183,7 @@ def _is_identifier(table: FileTable, name: str) -> bool:
 
 def _are_codes(cells: pd.Series) -> bool:
     """Long whole numbers of one width that never tie, where measurements often would."""
-    if len(cells) < 2 or not numbers.matches(cells, "[0-9]{5,18}").all() or not cells.is_unique:
+    if len(cells) < 2 or not numbers.matches(cells, _LONG_NUMBER).all() or not cells.is_unique:
         return False
     gaps = np.diff(np.sort(cells.astype("int64")))
     ties = len(cells) / 2 * np.log(2) / max(np.median(gaps), 1)  # expected, as for birthdays

@@ -219,7 +219,7 @@ def as_coordinate(table: FileTable, name: str) -> pd.Series:
 
 
 def complete_rows(
-    table: FileTable, frame: pd.DataFrame, with_gaps: Sequence[str] = ()
+    table: FileTable, frame: pd.DataFrame, with_gaps: Sequence[str] = (), fate: str = "Dropped"
 ) -> pd.DataFrame:
     """The rows with no missing value. A note counts the others.
 
@@ -238,7 +238,7 @@ def complete_rows(
             f"Every row lacks a value, in {causes}. Leave out the emptiest columns. {_FORMULAS}"
         )
     if dropped.any():
-        table.note(f"Dropped {count(dropped.sum(), 'row')} for missing values in {causes}.")
+        table.note(f"{fate} {count(dropped.sum(), 'row')} for missing values in {causes}.")
     return frame[~dropped].apply(
         lambda column: (
             column.cat.remove_unused_categories() if column.dtype == "category" else column

@@ -14,6 +14,7 @@ from fusiontorch._tuning import NOTABLE
 
 _SLIGHT = 0.05  # of what a column explains, in its bends
 _MOST_CODES = 6  # distinct values
+_TOP_RATING = 10
 _NEARLY_ALL = 0.85  # of a spline's gain; a transform that has so much is the simpler account
 
 
@@ -89,12 +90,15 @@ def _on_curve(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]) -
 
 
 def _took_counts_as_measured(model: Any, y: pd.DataFrame) -> bool:
-    """Counts are whole, begin at zero, are often 1 or 2, and have a long upper tail."""
+    """Counts are whole, are often 1 or 2, and have a long upper tail. They begin at 0; or at 1,
+    as days in hospital do, if they go on beyond a scale of ratings.
+    """
     plain = getattr(model, "loss", None) == "huber" and model.limits == "auto"
     if not plain or y.shape[1] > 1 or "censored" in model._layout.extras:
         return False
     values = y.iloc[:, 0]
-    small = values.min() == 0 and values.isin([1, 2]).mean() >= _SLIGHT
+    begins = values.min() == 0 or (values.min() == 1 and values.max() > _TOP_RATING)
+    small = begins and values.isin([1, 2]).mean() >= _SLIGHT
     return bool(small and not (values % 1).any() and values.skew() > 1)
 
 

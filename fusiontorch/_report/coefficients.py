@@ -18,6 +18,14 @@ def estimates(model: Any, responses: list[str]) -> pd.DataFrame:
     return with_estimates(table, model.summary())
 
 
+def covariance(model: Any) -> np.ndarray | None:
+    """That of the `estimates`, which run response by response. The fit's run term by term."""
+    if (by_term := model._fit.covariance) is None:
+        return None
+    order = np.arange(len(by_term)).reshape(-1, model._fit.beta.shape[1]).T.ravel()
+    return by_term[np.ix_(order, order)]
+
+
 def with_estimates(table: pd.DataFrame, summary: Any) -> pd.DataFrame:
     """Each line's response, term and group, joined to the summary's figures."""
     table.columns = ["response", "term", "group"]

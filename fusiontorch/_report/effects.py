@@ -1,5 +1,6 @@
 """A regression's estimates in plain words."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,17 @@ def on_differences(table: pd.DataFrame, family: str, centre: np.ndarray, never: 
 
 
 def on_slopes(
-    table: pd.DataFrame, family: str, plain: dict[str, tuple[float, float]], misfitted: set[str]
+    table: pd.DataFrame,
+    family: str,
+    plain: dict[str, tuple[float, float]],
+    misfitted: set[str],
+    together: Callable[[list[str]], list[list[str]]],
 ) -> list[str]:
     """The clearest effects that all the rows share.
 
     `plain` has the slopes of least squares without groups, and their errors. A `misfitted`
     column matters in a way that its slope does not catch, so a slope of 0 says nothing of it.
+    `together` finds the sets that have a link, among columns whose terms have none.
     """
     several = "1" in set(table["group"])
     shared = table[table["group"] == EVERY_GROUP] if several else table.iloc[1:]
@@ -68,15 +74,26 @@ def on_slopes(
     columns = shared["term"].str.partition("[")[0] if len(shared) else shared["term"]
     unclear = (shared["p_value"] >= 0.05) & ~shared["term"].isin(bent | misfitted)
     idle = [name for name in columns.unique() if unclear[columns == name].all()]
-    if idle and (own or not clear.empty):
+    sentences += map(_on_joint_link, joint := together(idle))
+    idle = [name for name in idle if not any(name in names for names in joint)]
+    if idle and (own or joint or not clear.empty):
         sentences.append(f"Given the other columns, no clear link was found for {listed(idle)}.")
     if own:
         sentences.append(
             f"The effect of {listed(own)} has several terms, so no one slope describes it."
         )
-    elif shared["p_value"].notna().any() and clear.empty and not misfitted:
+    elif shared["p_value"].notna().any() and clear.empty and not (misfitted or joint):
         sentences.append(f"No shared covariate has a clear link with {table['response'].iloc[0]}.")
     return sentences
+
+
+def _on_joint_link(names: list[str]) -> str:
+    if len(names) == 1:
+        return f"The levels of {names[0]} differ, although none clearly from the first."
+    return (
+        f"Together, {listed(names)} have a clear link. They overlap, so the data cannot tell "
+        "which of them carries it."
+    )
 
 
 def _bent(terms: pd.Series) -> tuple[set[str], list[str]]:

@@ -1,5 +1,6 @@
 """The findings of a regression."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fusiontorch._report.baselines import with_baselines
 from fusiontorch._report.cautions import Caution, caution_on, curved_columns, gating_columns
 from fusiontorch._report.findings import Findings, Picture, Section, drawing
 from fusiontorch._report.outliers import on_lines, outlier_record, worst_rows
+from fusiontorch._report.overlaps import linked_together
 from fusiontorch._support.transforms import is_bend
 from fusiontorch._support.words import count, listed
 
@@ -73,9 +75,10 @@ def of_regression(
         own = compared[compared["response"] == name]
         own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
         pooled = _least_squares(model, X, y[name], units) if plain else {}
+        together = partial(linked_together, table.loc[own.index], coefficients.covariance(model))
         sentences += [
             *effects.on_differences(own, family, centre, model._fit.never),
-            *effects.on_slopes(own, family, pooled, misfitted),
+            *effects.on_slopes(own, family, pooled, misfitted, together),
         ]
     if len(table) > len(responses) * model.n_groups_ and (kind := _kind_of_slopes(model)):
         sentences.append(kind)
@@ -167,7 +170,10 @@ def _kind_of_slopes(model: Any) -> str:
     if isinstance(loss := getattr(model, "loss", None), losses.Quantile) or loss == "quantile":
         return f"These are the slopes of the {float(getattr(loss, 'tau', 0.5)):g} quantile."
     if model._layout.limits or "censored" in model._layout.extras:
-        return "These are the slopes of the median that the response would have with no cut-off."
+        return (
+            "These are robust slopes, for the response as it would be with no cut-off. They follow "
+            "the typical row, and give outliers little say."
+        )
     if model._fit.given == "labels":
         return "These are the slopes of the mean."
     if model._fit.model.mixture.form.spreading:
