@@ -369,7 +369,7 @@ def test_columns_that_hide_each_other_are_not_called_unlinked(data, rng):
     finding = " ".join(fit(data, "--response y --covariates first,twin,idle")["finding"])
     assert "Together, first and twin have a clear link" in finding
     assert "no clear link was found for idle." in finding
-    finding = " ".join(fit(data, "--response noise,y --covariates first,twin,idle")["finding"])
+    finding = " ".join(fit(data, "--response idle,y --covariates first,twin")["finding"])
     assert finding.count("Together, first and twin have a clear link") == 1
     finding = " ".join(fit(data, "--response noise --covariates first,twin")["finding"])
     assert "No shared covariate has a clear link" in finding
