@@ -70,7 +70,9 @@ def regions(method: Method, data: ModelData) -> Result:
 
 def shifts(method: Method, data: ModelData) -> Result:
     """`OutlierShiftRegressor`."""
-    model = _estimators.OutlierShiftRegressor(n_groups=method.groups, **_settings(method))
+    model = _estimators.OutlierShiftRegressor(
+        n_groups=method.groups, limits=method.limits, **_settings(method)
+    )
     return _regression(model, data, {})
 
 

@@ -153,6 +153,7 @@ def outliers(
     response: Annotated[Names, column_list("Find the outliers of a regression of this.")] = None,
     covariates: options.Covariates = None,
     groups: options.Groups = None,
+    limits: options.Limits = "auto",
     seed: options.Seed = 0,
     device: options.Device = "cpu",
 ) -> None:
@@ -163,8 +164,9 @@ def outliers(
     if response and (share is not None or neighbours or columns or scoring):
         text = "it takes --covariates, not --columns, --share, --neighbours or --scoring."
         raise typer.BadParameter(text, param_hint="--response")
-    if not response and (covariates or groups):
-        raise typer.BadParameter("--covariates and --groups need --response.")
+    if not response and (covariates or groups or limits != "auto"):
+        raise typer.BadParameter("--covariates, --groups and --limits need --response.")
+    bounds = options.as_limits(limits)
     if share is not None and not 0 < share <= 0.5:
         raise typer.BadParameter("it must be above 0, and at most 0.5.", param_hint="--share")
     with explained(file):
@@ -174,6 +176,7 @@ def outliers(
             seed,
             device,
             groups,
+            limits=bounds,
             share=share,
             neighbours=neighbours,
             scoring=str(scoring or "multiscale"),

@@ -11,7 +11,7 @@ from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments
 from fusiontorch._estimators.columns import COLUMNS, Columns
 from fusiontorch._estimators.glm_regressor import PATH_ROWS, GLMRegressor, as_table, encode
-from fusiontorch._estimators.regressor import Task
+from fusiontorch._estimators.task import Task
 from fusiontorch._estimators.units import intercept_settings
 from fusiontorch._fitting.regression import find_subgroups
 from fusiontorch._support import checks

@@ -7,7 +7,8 @@ from sklearn.utils import check_random_state
 
 from fusiontorch import losses, penalties
 from fusiontorch._estimators import arguments
-from fusiontorch._estimators.regressor import GroupRegressor, Task
+from fusiontorch._estimators.regressor import GroupRegressor
+from fusiontorch._estimators.task import Task
 from fusiontorch._fitting.shifts import find_shifts
 from fusiontorch._proposals.settings import Settings
 from fusiontorch._support.threads import limited_threads
@@ -26,6 +27,7 @@ class OutlierShiftRegressor(GroupRegressor):
         n_groups: the number of groups, if it is known.
         refine: False is the published estimator, k-means with shifts (Chen, 2022, chapter 6).
             Without `n_groups`, it takes the number that the default finds.
+        limits: as in `SubgroupRegressor`. A row at a limit is no outlier if its fit lies beyond.
         categorical: as in `SubgroupRegressor`.
         select_features: likewise.
         route: likewise, but for "divided".
@@ -57,6 +59,7 @@ class OutlierShiftRegressor(GroupRegressor):
         *,
         n_groups: int | None = None,
         refine: bool = True,
+        limits: str | tuple[float | None, float | None] | None = "auto",
         categorical: Any = None,
         select_features: bool | str = "auto",
         route: str = "auto",
@@ -66,6 +69,7 @@ class OutlierShiftRegressor(GroupRegressor):
     ) -> None:
         self.n_groups = n_groups
         self.refine = refine
+        self.limits = limits
         self.categorical = categorical
         self.select_features = select_features
         self.route = route
@@ -93,4 +97,4 @@ class OutlierShiftRegressor(GroupRegressor):
             select_features=selects,
             **arguments.as_route(self.route, self.max_rows, None),
         )
-        return Task(rows, layout, settings)
+        return Task(rows, layout, settings).with_limits(self.limits, settings.refine)

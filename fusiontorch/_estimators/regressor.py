@@ -1,6 +1,6 @@
 """What the regression estimators share: reading the data, predicting, and the summary."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -12,12 +12,11 @@ from fusiontorch._estimators import arguments, reading
 from fusiontorch._estimators.base import GroupEstimator, index_of
 from fusiontorch._estimators.columns import Columns
 from fusiontorch._estimators.layout import LAYOUT, Layout
+from fusiontorch._estimators.task import Task
 from fusiontorch._estimators.units import KNOWN_UNITS, KnownUnits
 from fusiontorch._fitting.features import is_wide
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._fitting.significance import GroupTest, bootstrap_test
-from fusiontorch._mixture.notes import Notes
-from fusiontorch._proposals.settings import Settings
 from fusiontorch._support import checks
 from fusiontorch._support.callers import warn
 from fusiontorch._support.messages import message
@@ -30,15 +29,6 @@ if TYPE_CHECKING:
     from fusiontorch._estimators.summary import Summary
 
 _WARNED = ("separated", "restated")  # the kinds of note that are also warnings
-
-
-class Task(NamedTuple):
-    """The arguments and the data of a fit, checked."""
-
-    rows: Rows
-    layout: Layout
-    settings: Settings
-    notes: Notes = ()
 
 
 class GroupRegressor(RegressorMixin, GroupEstimator):

@@ -19,7 +19,7 @@ from fusiontorch._data.rows import Rows
 from fusiontorch._estimators import arguments
 from fusiontorch._estimators.columns import COLUMNS, Columns
 from fusiontorch._estimators.glm_regressor import PATH_ROWS, GLMRegressor, as_table, encode
-from fusiontorch._estimators.regressor import Task
+from fusiontorch._estimators.task import Task
 from fusiontorch._fitting import narrowing
 from fusiontorch._fitting.fit import Fit
 from fusiontorch._fitting.regimes import information_criterion, pooled_criterion

@@ -1,6 +1,5 @@
 """Regression with hidden subgroups, and no tuning."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,13 +7,11 @@ import torch
 from sklearn.utils import check_random_state
 
 from fusiontorch import losses, penalties
-from fusiontorch._data.rows import Rows
-from fusiontorch._estimators import arguments, extras
-from fusiontorch._estimators.layout import Layout
-from fusiontorch._estimators.regressor import GroupRegressor, Task
+from fusiontorch._estimators import arguments
+from fusiontorch._estimators.regressor import GroupRegressor
+from fusiontorch._estimators.task import Task
 from fusiontorch._estimators.units import intercept_settings
 from fusiontorch._fitting.regression import find_subgroups
-from fusiontorch._mixture.notes import Notes
 from fusiontorch._proposals.settings import Settings
 from fusiontorch._support.messages import message
 from fusiontorch._support.operator import POSITIVE
@@ -230,32 +227,5 @@ class SubgroupRegressor(GroupRegressor):
                 "<units> needs the default <criterion> and <route>, and no quantile but the median."
             )
             raise ValueError(message("units", text))
-        rows, layout, notes = self._with_limits(rows, layout, censored, medians)
-        return Task(rows, layout, settings, notes)
-
-    def _with_limits(
-        self, rows: Rows, layout: Layout, censored: Any, medians: bool
-    ) -> tuple[Rows, Layout, Notes]:
-        """Only a refined mixture of one response can take a y as a bound."""
-        able = medians and rows.y.shape[1] == 1 and self.intercept != "fixed"
-        found = isinstance(self.limits, str) and self.limits == "auto"
-        limits = extras.as_limits(self.limits, rows) if able or not found else None
-        if limits is None and censored is None:
-            return rows, layout, ()
-        argument = "censored" if censored is not None else "limits"
-        if not able:
-            text = (
-                f"<{argument}> needs one response, no quantile but the median, no fixed "
-                "<intercept>, and refine=True."
-            )
-            raise ValueError(message(argument, text))
-        bounded = rows.but(limits=extras.qualified(rows, limits, True, censored=censored).limits)
-        if (
-            found
-            and censored is None
-            and np.count_nonzero(bounded.censoring == 0) < rows.design.shape[1] + 2
-        ):
-            return rows, layout, ()
-        extras.require_some_known(bounded, argument)
-        notes = extras.on_found_limits(limits, rows.y) if found and limits else []
-        return bounded, replace(layout, limits=limits), tuple(notes)
+        able = medians and self.intercept != "fixed"
+        return Task(rows, layout, settings).with_limits(self.limits, able, censored)

@@ -45,7 +45,7 @@ def find_shifts(rows: Rows, settings: Settings, rng: np.random.RandomState) -> S
 
 def residual_sizes(rows: Rows, fit: Fit, labels: np.ndarray) -> np.ndarray:
     """Each row's distance from its group's fit, in the noise scales of that group and row."""
-    left = residuals(rows, fit.theta[labels], fit.beta)
+    left = _unexplained(rows, fit, labels)
     if fit.model.mixture.form.spreading:
         left = left / fit.model.mixture.stretch_at(fit.standard(rows))[:, None]
     return np.sqrt(np.einsum("nq,nql,nl->n", left, np.linalg.inv(fit.noise)[labels], left))
@@ -101,16 +101,25 @@ def _without_minor_groups(rows: Rows, settings: Settings, rng: np.random.RandomS
     if np.linalg.matrix_rank(design[weight > 0] - design[weight > 0][0]) < design.shape[1] - 1:
         weight = np.maximum(weight, 1e-6 * rows.weight)  # some slope has no other rows
     kept = rows.but(weight=weight)
-    return find_subgroups(
-        kept, replace(settings, n_groups=settings.n_groups or int(major.sum())), rng
-    )
+    count = settings.n_groups or int(major.sum())
+    fit = find_subgroups(kept, replace(settings, n_groups=count), rng)
+    if settings.n_groups is None:  # the count was not the user's
+        return replace(fit, notes=tuple(n for n in fit.notes if n.kind != "hidden groups"))
+    return fit
+
+
+def _unexplained(rows: Rows, fit: Fit, labels: np.ndarray) -> np.ndarray:
+    """The residuals. A row at a limit has none if its fit lies beyond that."""
+    left = residuals(rows, fit.theta[labels], fit.beta)
+    return np.where(rows.censoring[:, None] * left < 0, 0.0, left)
 
 
 def _around(rows: Rows, fit: Fit) -> Shifted:
     """With the fit held still, the best shifts are the prox of the residuals, in noise scales."""
-    left = residuals(rows, fit.theta[fit.labels], fit.beta)
+    left = _unexplained(rows, fit, fit.labels)
     sizes = residual_sizes(rows, fit, fit.labels)
-    lam = max(witten_lam(sizes[rows.weight > 0]), 1.0)  # in an exact fit, rounding is no outlier
+    measured = (rows.weight > 0) & (rows.censoring == 0)
+    lam = max(witten_lam(sizes[measured]), 1.0)  # in an exact fit, rounding is no outlier
     beyond = penalties.L1(lam).prox(torch.from_numpy(sizes)[:, None]).numpy()
     return Shifted(fit, left * beyond / np.maximum(sizes, lam)[:, None], lam)
 
