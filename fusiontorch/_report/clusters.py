@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from fusiontorch._data.piles import limits_shown_by
 from fusiontorch._estimators import FusionClustering
 from fusiontorch._report import findings
 from fusiontorch._report.findings import Findings, Picture, Section, drawing
 from fusiontorch._support.words import listed, number, without_rounding
+
+_MUCH = 1 / 3  # of a group's rows
 
 
 def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
@@ -22,7 +25,8 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
             record["group_sizes"], bool(model.n_clusters), model._fit.notes
         )
     if model.n_clusters_ > 1:
-        sentences += [_on_differences(model, values), findings.on_certainty(rows)]
+        sentences += [_on_differences(model, X), *_on_piles(X[used], model.labels_)]
+        sentences.append(findings.on_certainty(rows))
     table = _centres(centres, values, model.labels_)
     ends = zip(table["low"], table["high"], strict=True)
     shown = table[["column", "group", "centre"]].assign(
@@ -34,6 +38,7 @@ def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
         }
     )
     remarks = [
+        "A centre follows the group's typical rows, so it can differ from their mean.",
         "For a category, the centre is its share of the rows." * (values.shape[1] > X.shape[1]),
         "Columns that were left out of the search are shown too." * (len(used) < X.shape[1]),
     ]
@@ -82,9 +87,26 @@ def _centres(fitted: pd.DataFrame, values: pd.DataFrame, labels: np.ndarray) -> 
 
 
 def _on_differences(model: FusionClustering, X: pd.DataFrame) -> str:
-    X = X.astype(float)
-    between = (X.groupby(model.labels_).transform("mean").mask(X.isna()).var() / X.var()).nlargest(
-        3
-    )
-    parts = [f"{name} ({share:.0%})" for name, share in between.items()]
+    """A category is named once, by its most telling level."""
+    shares: dict[str, float] = {}
+    for name in X:
+        own = _values(X[[name]]).astype(float)
+        between = own.groupby(model.labels_).transform("mean").mask(own.isna()).var() / own.var()
+        shares |= between.nlargest(1).to_dict()
+    parts = [f"{name} ({share:.0%})" for name, share in pd.Series(shares).nlargest(3).items()]
     return f"The groups explain the most variation in {listed(parts)}."
+
+
+def _on_piles(X: pd.DataFrame, labels: np.ndarray) -> list[str]:
+    """Rows that share a floor or a ceiling look like a tight cluster, however unlike they are."""
+    sentences = []
+    for name, column in X.select_dtypes("number").items():
+        ends = limits_shown_by(column.dropna().to_numpy())
+        for limit in (end for end in ends if end is not None):
+            shares = (column == limit).groupby(labels).mean()
+            if shares.min() < _MUCH < shares.max():
+                sentences.append(
+                    f"In group {shares.idxmax()}, {shares.max():.0%} of the rows have {name} = "
+                    f"{number(limit)}. That pile may be all that they share."
+                )
+    return sentences
