@@ -403,3 +403,61 @@ def test_serial_numbers_that_repeat_are_labels_and_round_amounts_are_not(name, s
     assert found["suggested_command"].endswith(f"--units {name}")
     assert "salary" in found["coef"]
     assert name not in found["coef"]
+
+
+@pytest.mark.parametrize("options", ["", "--family poisson", "--units who"])
+def test_a_slope_that_differs_with_a_category_is_named(options, data, rng):
+    data["who"], data["x"] = data.index % 60, rng.uniform(-1, 1, 300)
+    for gap in (0.0, 0.8):
+        eta = 1 + data["x"] * (0.3 + gap * (data["arm"] == "b"))
+        data["y"] = rng.poisson(np.exp(eta)) if "poisson" in options else eta + data["noise"] / 2
+        found = fit(data, f"--response y --covariates x,arm {options}")
+        assert ("the slope of x differs with arm" in found["finding"][0]) == bool(gap)
+    again = record(found["suggested_command"].removeprefix("fusiontorch "))
+    assert again["coef"]["x:arm[b]"] == pytest.approx(0.8, abs=0.35)
+    assert "differs with" not in again["finding"][0]
+
+
+def test_the_column_that_a_yes_or_no_was_made_from_is_named(data):
+    found = fit(data.assign(big=1 * (data["size"] > 1)), "--response big")
+    assert "size alone tells big in every row" in found["finding"][0]
+    assert found["suggested_command"].endswith("--covariates arm,noise")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rows_at_a_limit_are_outliers_only_if_their_fit_is_far_inside(sign, data, rng):
+    x = np.r_[2.5, rng.normal(size=299)]
+    y = np.r_[0, np.maximum(5 + 10 * x + data["noise"], 0)[1:]]
+    pd.DataFrame({"x": x, "y": sign * y}).to_csv("t.csv", index=False)
+    found = record("outliers t.csv --response y --out out")
+    marked = np.array(found["outlier_lines"]) - 2
+    assert marked[0] == 0
+    assert (5 + 10 * x[marked[y[marked] == 0]] > 2).all()  # over two of the noise's deviations
+    assert len(marked) < 10
+    assert found["coef"]["x"] == pytest.approx(10 * sign, abs=0.3)
+    assert np.flatnonzero(predicted(pd.read_csv("t.csv"))["outlier"]).tolist() == marked.tolist()
+    assert "pile up" in " ".join(found["notes"])
+    assert "pile up" not in " ".join(record("outliers t.csv --response y --limits none")["notes"])
+
+
+def test_no_note_says_that_the_user_asked_for_a_count_that_the_outlier_fit_chose():
+    x, noise = np.random.default_rng(3).normal(size=(2, 300))
+    y = np.maximum(15 * x + noise / 20, -14)  # the rows at the floor form minor groups
+    model = ft.OutlierShiftRegressor(limits=None).fit(x[:, None], y)
+    assert model.n_groups_ == 1
+    assert "asked for" not in " ".join(model.summary().notes)
+
+
+def test_a_cluster_that_is_a_pile_is_called_one(data, rng):
+    far = data.index < 100
+    frame = pd.DataFrame({"owed": np.where(far, 0, 9 + data["noise"]), "x": rng.normal(8 * far)})
+    frame.assign(kind=np.where(far, "new", "old")).to_csv("t.csv", index=False)
+    finding = " ".join(record("cluster t.csv")["finding"])
+    assert "100% of the rows have owed = 0" in finding
+    assert finding.count("kind[") == 1
+
+
+def test_skewed_noise_passes_for_no_difference_in_slopes(data, rng):
+    for _ in range(6):
+        data["y"] = data["noise"] + (data["arm"] == "b") + rng.exponential(size=300)
+        assert "differs with" not in fit(data, "--response y --groups 1")["finding"][0]

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fusiontorch._data.rows import Products
+from fusiontorch._data.rows import Products, Rows
+from fusiontorch._report.interactions import clearest_interaction
 from fusiontorch._support.splines import KNOTS, knots_of, spline_terms
 from fusiontorch._support.transforms import as_call, is_bend
 from fusiontorch._support.words import listed
@@ -25,18 +26,22 @@ class Caution(NamedTuple):
     transforms: dict[str, str]  # columns to replace by terms such as log(x), or by nothing
     options: dict[str, Any]  # others to set
     grave: bool = False  # whether any groups may only patch it
+    doubted: tuple[str, ...] = ()  # columns that matter in a way that their slopes miss
 
 
-def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
-    """A wrong kind of response comes first; then a curve, unequal slopes, a limit, a changing
-    spread, and any other misfit.
+def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame, data: Rows) -> Caution | None:
+    """A wrong role or kind of column comes first; then a curve, unequal slopes, a limit, a
+    changing spread, and any other misfit. `data` is X and y as the model reads them.
     """
     notes, response = {note.kind: note.values for note in model._fit.notes}, listed(list(y))
     form = model._fit.model.mixture.form
     curved, spreading = curved_columns(model, X), _columns_in(model, X, form.spreading)
     if (name := notes.get("exposure", {}).get("name")) in list(X):
         clause = f"{response} grows in proportion to {name}, which may be an exposure"
-        return Caution(clause, {name: ""}, {"exposure": name}, grave=True)
+        return Caution(clause, {name: ""}, {"exposure": name}, grave=True, doubted=(name,))
+    if "separated" in notes and (name := _telling_column(X, y.iloc[:, 0])):
+        clause = f"{name} alone tells {response} in every row, which hides any other column's link"
+        return Caution(clause, {name: ""}, {}, grave=True, doubted=tuple(X))
     if (curved or spreading or {"limit", "misfit"} & set(notes)) and _took_counts_as_measured(
         model, y
     ):
@@ -47,7 +52,11 @@ def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
     if name := _column_of(term := notes.get("slopes", {}).get("name"), X):
         what, own = ("curve in", f"spline({name})") if is_bend(term) else ("slope of", name)
         clause = f"the {what} {name} differs between the {notes['slopes']['among']}"
-        return Caution(clause, {}, {"varying": [own]})
+        return Caution(clause, {}, {"varying": [own]}, doubted=(own,))
+    if pair := clearest_interaction(model, X, data):
+        name, kind = pair
+        clause = f"the slope of {name} differs with {kind}"
+        return Caution(clause, {name: f"{name},{name}:{kind}"}, {}, doubted=pair)
     if "limit" in notes:
         pile = notes["limit"]
         clause = f"{response} is cut off at a {pile['end']} of {pile['limit']:g}"
@@ -87,6 +96,15 @@ def _on_curve(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]) -
     others = {name: place for name, place in places.items() if name not in codes}
     transforms = _transforms(model, y, design, values, others)
     return Caution(clause, transforms, {"categorical": codes} if codes else {}, grave)
+
+
+def _telling_column(X: pd.DataFrame, y: pd.Series) -> str | None:
+    """One whose values in the two classes do not overlap, as when y was made from it."""
+    if y.nunique() != 2:
+        return None
+    classes = X.select_dtypes("number").groupby(y)
+    apart = classes.max().min() < classes.min().max()
+    return next(iter(apart.index[apart]), None)
 
 
 def _took_counts_as_measured(model: Any, y: pd.DataFrame) -> bool:

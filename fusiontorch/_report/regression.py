@@ -60,17 +60,17 @@ def of_regression(
         record["n_units"] = len(own_rows)
         record["group_units"] = np.bincount(own_rows["group"], minlength=model.n_groups_).tolist()
         groups.insert(1, "units", np.take(record["group_units"], groups["group"]))
-    sizes, caution = record.get("group_units", record["group_sizes"]), caution_on(model, X, y)
+    data = model._new_rows(X if X.shape[1] else None, y, **extras)
+    sizes = record.get("group_units", record["group_sizes"])
+    caution = caution_on(model, X, y, data)
     opening = len(sentences := _headline(model, sizes, members, caution, pvalue))
     record |= {} if pvalue is None else {"p_value": pvalue}
-    data = model._new_rows(X if X.shape[1] else None, y, **extras)
     centre = data.z.mean(0)
     flags = [name for name in X.select_dtypes("number") if X[name].isin([0, 1]).all()]
     compared = with_baselines(model, table).assign(flag=table["term"].isin(flags))
     options, curved = caution.options if caution else {}, curved_columns(model, X)
-    doubted = [*curved, options.get("exposure"), *options.get("varying", [])]
-    misfitted = {name for name in X if name in doubted}
-    plain = family == "gaussian" and extras.keys() <= {"units"}
+    misfitted = set(X) & {*curved, *(caution.doubted if caution else ())}
+    plain = family == "gaussian" and extras.keys() <= {"units"} and not model._layout.limits
     for name in responses[:_MOST_RESPONSES]:
         own = compared[compared["response"] == name]
         own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
