@@ -285,3 +285,13 @@ def test_a_model_pickled_before_slopes_could_vary_still_opens():
     np.testing.assert_allclose(model.predict_group_proba(X, saved["y"]), saved["proba"], atol=1e-8)
     assert str(model.summary()) == saved["summary"]
     assert model.get_params()["varying"] is None
+
+
+def test_groups_whose_shares_follow_x_are_tested_against_a_curve(rng):
+    x = rng.uniform(-2, 2, (300, 1))
+    y = 8 * (rng.logistic(size=300) < 3 * x[:, 0]) + rng.normal(size=300)
+    model = SubgroupRegressor().fit(x, y)
+    result = model.test_groups(x, y, n_resamples=19, random_state=0)
+    assert "Group shares" in model.summary().facts
+    assert "on a curve" in result.null_model
+    assert result.pvalue == 0.05

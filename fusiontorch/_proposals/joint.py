@@ -16,7 +16,8 @@ def joint_partitions(table: Table, rng: np.random.RandomState) -> Iterator[np.nd
     """Memberships (K, n) for a few numbers of clusters."""
     rows, response = table.rows, table.response
     if not table.scaling.keeps_y:
-        response = response + rows.design @ table.pooled
+        plain = rows.design[:, : len(table.pooled)]  # without any curve's columns, added since
+        response = response + plain @ table.pooled
     response = response - np.median(response, axis=0)
     spread = 1.25 * np.abs(response.clip(*np.quantile(response, [0.05, 0.95], axis=0))).mean(0)
     x = rows.covariates - rows.covariates.mean(0)
