@@ -9,8 +9,6 @@ from fusiontorch._report import findings
 from fusiontorch._report.findings import Findings, Picture, Section, drawing
 from fusiontorch._support.words import listed, number, without_rounding
 
-_MUCH = 1 / 3  # of a group's rows
-
 
 def of_clusters(model: FusionClustering, X: pd.DataFrame) -> Findings:
     """X is the table that was clustered, indexed by the file's lines."""
@@ -98,15 +96,16 @@ def _on_differences(model: FusionClustering, X: pd.DataFrame) -> str:
 
 
 def _on_piles(X: pd.DataFrame, labels: np.ndarray) -> list[str]:
-    """Rows that share a floor or a ceiling look like a tight cluster, however unlike they are."""
+    """Where a group is mostly the rows at a floor or a ceiling, and has most of them."""
     sentences = []
     for name, column in X.select_dtypes("number").items():
         ends = limits_shown_by(column.dropna().to_numpy())
         for limit in (end for end in ends if end is not None):
-            shares = (column == limit).groupby(labels).mean()
-            if shares.min() < _MUCH < shares.max():
+            piled = (column == limit).groupby(labels)
+            shares, parts = piled.mean(), piled.sum() / piled.sum().sum()
+            if min(shares[group := parts.idxmax()], parts[group]) > 0.5 > shares.min():
                 sentences.append(
-                    f"In group {shares.idxmax()}, {shares.max():.0%} of the rows have {name} = "
-                    f"{number(limit)}. That pile may be all that they share."
+                    f"In group {group}, {shares[group]:.0%} of the rows have {name} = "
+                    f"{number(limit, 5)}. Such a pile can pass for a cluster."
                 )
     return sentences
