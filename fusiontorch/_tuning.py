@@ -35,6 +35,9 @@ PROMISING = 2.0  # a z-score below which a new parameter cannot pay the criterio
 PLAIN = 3.0  # a z-score that chance all but never gives
 SURE = 0.9  # a membership that counts as certain
 NOTABLE = 8.0  # a difference in the criterion: odds of about 50 to 1
+# Of the test that a skew's edge runs along its median. A miss gives false slopes, but a false alarm
+# only wider intervals.
+SHIFT_LEVEL = 0.05
 # Twice the log prior odds against groups of like size that have one coefficient each. Their
 # valleys are a sharp test, so the criterion can be lenient. This sets the balance between missed
 # and false groups at about 100 rows.

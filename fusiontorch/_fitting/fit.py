@@ -42,7 +42,7 @@ class Fit:
     route: str  # what the paths ran on
     criteria: dict[int, float] = field(default_factory=dict)  # the best for each number of groups
     family: str | None = None  # of a GLM
-    quantile: float | None = None  # that Θ and B describe, if it is not the model's median
+    quantile: float | None = None  # that Θ and B describe, if a quantile regression gave them
     given: str | None = None  # what a refit took as known: the "labels" or the "memberships"
     degrees: np.ndarray | None = None  # of freedom of a refit's tests
 

@@ -85,8 +85,9 @@ def _select_with_columns(
 
 
 def _at_quantile(fit: Fit, table: Table, tau: float) -> Fit:
-    """The mixture estimates medians. Any other quantile takes a regression of its own."""
-    if tau == 0.5:
+    """A regression of its own. Where that cannot serve, τ is ½, and the mixture's fit stands."""
+    rows = table.rows
+    if rows.unit is not None or rows.limits is not None or fit.model.mixture.form.common_intercept:
         return fit
-    estimates = quantile_fit(table.rows, fit.model.memberships(table.rows), tau)
+    estimates = quantile_fit(rows, fit.model.memberships(rows), tau)
     return replace(fit.with_estimates(table.scaling, *estimates), quantile=tau, given="memberships")

@@ -18,7 +18,7 @@ from fusiontorch._mixture.gate import most_related
 from fusiontorch._mixture.notes import Notes
 from fusiontorch._mixture.search import Search, spreading_term
 from fusiontorch._mixture.shapes import shaped_score, unit_shaped_score
-from fusiontorch._tuning import CLUMPS, COMB, HANDFUL, NEGLIGIBLE, NOTABLE, PLAIN
+from fusiontorch._tuning import CLUMPS, COMB, HANDFUL, NEGLIGIBLE, NOTABLE, PLAIN, SHIFT_LEVEL
 
 
 def choose(search: Search) -> tuple[Candidate, Notes]:
@@ -82,7 +82,7 @@ def one_group(search: Search, hides_groups: bool = False) -> Candidate:
     there are hidden groups, it clings to one group's edge, with errors that are far too small.
     """
     single = search.best(1)
-    if single.form.family is SkewedT and (hides_groups or _misses_the_median(single)):
+    if single.form.family is SkewedT and (hides_groups or _is_no_shift(single)):
         return next(c for c in search.ranked() if c.n_groups == 1 and c.form.family is not SkewedT)
     return single
 
@@ -168,12 +168,15 @@ def _unequal_in_units(chosen: Candidate) -> int | None:
     return int((ratios * plain).argmax()) if plain.any() else None
 
 
-def _misses_the_median(single: Candidate) -> bool:
-    rows, mixture = single.table.rows, single.mixture
-    if rows.censoring.any() or not rows.covariates.size:  # a limit can hide a row's side
+def _is_no_shift(single: Candidate) -> bool:
+    """Whether the noise reaches further at some x than at others, by Savage's test of ranks."""
+    rows = single.table.rows
+    if rows.censoring.any() or not rows.covariates.size:  # a limit hides a row's rank
         return False
-    median = SkewedT.median(mixture.parts.shape) * mixture.scales.item()
-    above = single.expect().law.deviation[0, 0] > median
-    scores = (rows.weight * (above - above.mean()))[:, None] * rows.covariates
-    statistic = scores.sum(0) @ np.linalg.lstsq(scores.T @ scores, scores.sum(0))[0]
-    return bool(special.chdtrc(scores.shape[1], statistic) < special.ndtr(-PLAIN))
+    skew = single.mixture.parts.shape[1]
+    from_edge = single.expect().law.deviation[0, 0] * math.copysign(1, skew)
+    savage = -np.log1p(-(from_edge.argsort().argsort() + 0.5) / rows.n)
+    x = rows.weight[:, None] * (rows.covariates - np.average(rows.covariates, 0, rows.weight))
+    total = savage @ x
+    statistic = total @ np.linalg.lstsq(savage.var() * x.T @ x, total)[0]
+    return bool(special.chdtrc(x.shape[1], statistic) < SHIFT_LEVEL)
