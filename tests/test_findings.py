@@ -461,3 +461,35 @@ def test_skewed_noise_passes_for_no_difference_in_slopes(data, rng):
     for _ in range(6):
         data["y"] = data["noise"] + (data["arm"] == "b") + rng.exponential(size=300)
         assert "differs with" not in fit(data, "--response y --groups 1")["finding"][0]
+
+
+@pytest.fixture
+def absences(rng):
+    """Every arm begins at 0, and only reaches further: its edge says nothing of its median."""
+    arm = np.arange(150) % 2
+    return pd.DataFrame({"arm": arm, "days": rng.exponential(12 + 10 * arm).round()})
+
+
+def test_the_edge_of_a_skew_does_not_set_the_slopes_of_the_typical_row(absences):
+    median = smf.quantreg("days ~ arm", absences).fit().params["arm"]
+    slope = fit(absences, "--response days --limits none --groups 1")["estimates"][1]
+    assert slope["low"] < median < slope["high"]
+
+
+def test_the_half_quantile_is_the_median(absences):
+    absences["days"] += np.linspace(0, 0.01, 150)  # without ties, there is one answer
+    found = fit(absences, "--response days --quantile 0.5 --groups 1")
+    medians = absences.groupby("arm")["days"].median()
+    assert found["coef"]["arm"] == pytest.approx(medians[1] - medians[0], abs=1e-4)
+
+
+def test_clear_links_beyond_the_first_three_are_named(data, rng):
+    X = pd.DataFrame(rng.normal(size=(300, 4)), columns=[*"abcd"])
+    finding = fit(X.assign(y=X @ [4, 3, 2, 1] + data["noise"]), "--response y")["finding"]
+    assert "The table of coefficients also has clear links with d." in finding
+
+
+def test_a_level_without_complete_rows_has_no_product(data):
+    data["y"] = data["noise"].mask(data["arm"] == "c")
+    found = fit(data, "--response y --covariates size,arm,size:arm --groups 1")
+    assert list(found["coef"]) == ["size", "arm[b]", "size:arm[b]"]

@@ -139,6 +139,9 @@ class Picker:
         frame = pd.concat([frame, *optional], axis=1)
         frame = complete_rows(table, frame, [*named, *(c.name for c in optional)] * roles.mixed)
         _require_room(frame[list(given)])
+        # The product with a level goes with that level's last complete row.
+        gone = {n for n in named if n not in table.names and n[-1] == "]" and not frame[n].any()}
+        named, varying = ([n for n in names if n not in gone] for names in (named, varying))
         if constant := [name for name in y if frame[name].nunique() == 1]:
             raise ValueError(f"The response {constant[0]!r} is the same in every row. {_FORMULAS}")
         if optional:

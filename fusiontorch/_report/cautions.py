@@ -56,7 +56,8 @@ def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame, data: Rows) -> Caut
     if pair := clearest_interaction(model, X, data):
         name, kind = pair
         clause = f"the slope of {name} differs with {kind}"
-        return Caution(clause, {name: f"{name},{name}:{kind}"}, {}, doubted=pair)
+        in_each = X.groupby(kind, observed=True)[name].nunique().min() > 1  # or one has no slope
+        return Caution(clause, {name: f"{name},{name}:{kind}"} if in_each else {}, {}, doubted=pair)
     if "limit" in notes:
         pile = notes["limit"]
         clause = f"{response} is cut off at a {pile['end']} of {pile['limit']:g}"

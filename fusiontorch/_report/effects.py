@@ -65,6 +65,9 @@ def on_slopes(
         far = not several and gap > max(abs(row["estimate"]) / 5, 2 * row["std_error"])
         beside = f" Least squares, which follows the mean, gives {_change(slope, family)}."
         sentences += [_on_slope(row, family, several) + beside * bool(far)] * (rank < _MOST_TERMS)
+    named = clear.loc[order, "term"].map(lambda term: term.partition("[")[0])
+    if more := [n for n in named.unique() if n not in set(named[:_MOST_TERMS])]:
+        sentences.append(f"The table of coefficients also has clear links with {listed(more)}.")
     if several and turned:
         sentences.append(f"Ignoring the groups reverses the direction for {listed(turned)}.")
     elif turned:

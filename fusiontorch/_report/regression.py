@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiontorch import losses
 from fusiontorch._data.rows import Rows
 from fusiontorch._mixture.inference import FEW_UNITS
 from fusiontorch._report import coefficients, effects, findings
@@ -128,9 +127,10 @@ def _headline(
             "They may only patch that.",
         ]
     if pvalue is not None and pvalue >= _LEVEL:
+        why = f"often gives as good a split by chance (p = {pvalue:.2f})"
+        why = why if pvalue < 1 else "with a curve or another shape of noise fits as well"
         return [
-            f"No clear subgroups were found: one group often gives as good a split by chance "
-            f"(p = {pvalue:.2f}).{but}",
+            f"No clear subgroups were found: one group {why}.{but}",
             f"The best split has {count(len(sizes), 'group')}, which are described below. Take "
             "them as a guess.",
         ]
@@ -167,8 +167,8 @@ def _kind_of_slopes(model: Any) -> str:
     """Nothing, for a GLM's. Its sentences speak of odds and ratios."""
     if getattr(model, "family", "gaussian") != "gaussian":
         return ""
-    if isinstance(loss := getattr(model, "loss", None), losses.Quantile) or loss == "quantile":
-        return f"These are the slopes of the {float(getattr(loss, 'tau', 0.5)):g} quantile."
+    if (quantile := model._fit.quantile) is not None:
+        return f"These are the slopes of the {quantile:g} quantile."
     if model._layout.limits or "censored" in model._layout.extras:
         return (
             "These are robust slopes, for the response as it would be with no cut-off. They follow "
