@@ -493,3 +493,30 @@ def test_a_level_without_complete_rows_has_no_product(data):
     data["y"] = data["noise"].mask(data["arm"] == "c")
     found = fit(data, "--response y --covariates size,arm,size:arm --groups 1")
     assert list(found["coef"]) == ["size", "arm[b]", "size:arm[b]"]
+
+
+def test_a_group_of_tied_responses_hides_no_link(data):
+    data["y"] = np.maximum(3 * data["noise"] + np.log(data["size"]), 0)
+    data["y"] += 6 * (data["y"] > 0)
+    found = fit(data, "--response y --covariates size --limits none")
+    assert (
+        "No conclusion on subgroups yet: group 0 is only rows where y is 0" in found["finding"][0]
+    )
+    assert "clear link" not in " ".join(found["finding"])
+    assert "--groups 1" in found["suggested_command"]
+
+
+def test_groups_that_sort_a_few_values_are_said_to(data, rng):
+    long = rng.logistic(size=300) < data["noise"]
+    data["years"] = 11 + 5 * long + rng.binomial(2, 0.5, 300)
+    found = fit(data, "--response years --covariates noise,arm,size")
+    assert "years has only 6 values, and the groups mostly sort" in found["finding"][0]
+    assert "clear link" not in " ".join(found["finding"])
+
+
+def test_a_few_units_are_not_said_to_vary_smoothly(data):
+    data["site"] = data.index % 6
+    data["y"] = data["site"] + data["noise"]
+    found = fit(data, "--response y --covariates size --units site")
+    assert "too few to show whether in groups" in found["finding"][0]
+    assert "smoothly" not in " ".join(found["finding"] + found["notes"])

@@ -11,7 +11,7 @@ from fusiontorch._report.interactions import clearest_interaction
 from fusiontorch._support.splines import KNOTS, knots_of, spline_terms
 from fusiontorch._support.transforms import as_call, is_bend
 from fusiontorch._support.words import listed
-from fusiontorch._tuning import NOTABLE
+from fusiontorch._tuning import HANDFUL, NOTABLE, SURE
 
 _SLIGHT = 0.05  # of what a column explains, in its bends
 _MOST_CODES = 6  # distinct values
@@ -42,11 +42,12 @@ def caution_on(model: Any, X: pd.DataFrame, y: pd.DataFrame, data: Rows) -> Caut
     if "separated" in notes and (name := _telling_column(X, y.iloc[:, 0])):
         clause = f"{name} alone tells {response} in every row, which hides any other column's link"
         return Caution(clause, {name: ""}, {}, grave=True, doubted=tuple(X))
-    if (curved or spreading or {"limit", "misfit"} & set(notes)) and _took_counts_as_measured(
-        model, y
-    ):
+    strained = curved or spreading or {"limit", "misfit"} & set(notes)
+    if strained and _took_counts_as_measured(model, y):
         clause = f"{response} looks like a count, which needs another family"
         return Caution(clause, {}, {"family": "negative_binomial"}, grave=True)
+    if sorting := _on_sorting(model, X, y):
+        return sorting
     if curved:
         return _on_curve(model, X, y, curved)
     if name := _column_of(term := notes.get("slopes", {}).get("name"), X):
@@ -97,6 +98,26 @@ def _on_curve(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]) -
     others = {name: place for name, place in places.items() if name not in codes}
     transforms = _transforms(model, y, design, values, others)
     return Caution(clause, transforms, {"categorical": codes} if codes else {}, grave)
+
+
+def _on_sorting(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
+    """Ties in a measured response can pass for groups, which then take the covariates' part."""
+    measured = getattr(model, "family", "gaussian") == "gaussian" and y.shape[1] == 1
+    if not measured or model.n_groups_ == 1 or "units" in model._layout.extras:
+        return None
+    values = y.iloc[:, 0]
+    own = values.groupby(model.labels_)
+    tied = own.first()[(own.nunique() == 1) & (own.size() >= HANDFUL)]
+    if len(tied) and not model._layout.limits:
+        clause = f"group {tied.index[0]} is only rows where {values.name} is {tied.iloc[0]:g}"
+        clause += ", and such ties pull the shared slopes to 0"
+        return Caution(clause, {}, {"groups": 1}, grave=True, doubted=tuple(X))
+    if (count := values.nunique()) > HANDFUL:
+        return None
+    if pd.crosstab(values, model.labels_).max(axis=1).sum() < SURE * len(values):
+        return None
+    clause = f"{values.name} has only {count} values, and the groups mostly sort the rows by them"
+    return Caution(clause, {}, {"groups": 1}, doubted=tuple(X))
 
 
 def _telling_column(X: pd.DataFrame, y: pd.Series) -> str | None:

@@ -80,7 +80,8 @@ def _centres(fitted: pd.DataFrame, values: pd.DataFrame, labels: np.ndarray) -> 
         for k, own in groups[name]:
             ends = [np.nan] * 2 if kind == "boolean" else own.quantile([0.025, 0.975])
             centre = fitted[name][k] if name in fitted else own.mean()
-            lines.append((name, k, without_rounding(np.float64(centre), own.abs().max()), *ends))
+            size = 100 * own.abs().max()  # an iteration leaves more of a zero than rounding does
+            lines.append((name, k, without_rounding(np.float64(centre), size), *ends))
     return pd.DataFrame(lines, columns=["column", "group", "centre", "low", "high"])
 
 

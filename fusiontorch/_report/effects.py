@@ -76,17 +76,20 @@ def on_slopes(
         )
     columns = shared["term"].str.partition("[")[0] if len(shared) else shared["term"]
     unclear = (shared["p_value"] >= 0.05) & ~shared["term"].isin(bent | misfitted)
+    unclear &= ~columns.isin(misfitted)
     idle = [name for name in columns.unique() if unclear[columns == name].all()]
     sentences += map(_on_joint_link, joint := together(idle))
     idle = [name for name in idle if not any(name in names for names in joint)]
     if idle and (own or joint or not clear.empty):
-        sentences.append(f"Given the other columns, no clear link was found for {listed(idle)}.")
+        given = "the other columns" + " and the group" * several
+        sentences.append(f"Given {given}, no clear link was found for {listed(idle)}.")
     if own:
         sentences.append(
             f"The effect of {listed(own)} has several terms, so no one slope describes it."
         )
     elif shared["p_value"].notna().any() and clear.empty and not (misfitted or joint):
-        sentences.append(f"No shared covariate has a clear link with {table['response'].iloc[0]}.")
+        where = table["response"].iloc[0] + " within the groups" * several
+        sentences.append(f"No shared covariate has a clear link with {where}.")
     return sentences
 
 

@@ -16,6 +16,7 @@ from fusiontorch._report.outliers import on_lines, outlier_record, worst_rows
 from fusiontorch._report.overlaps import linked_together
 from fusiontorch._support.transforms import is_bend
 from fusiontorch._support.words import count, listed
+from fusiontorch._tuning import HANDFUL
 
 _MOST_RESPONSES = 3  # that get sentences
 _BEND_LEFT = "Note: the spline does not catch every bend, so the fit is a little off in places."
@@ -84,6 +85,7 @@ def of_regression(
     if model.n_groups_ > 1 and candidates is None:  # a boundary is certain by construction
         sentences.append(findings.on_certainty(own_rows, members))
     told = {"outliers", *["weak evidence"] * (pvalue is not None)}
+    told |= {"smooth"} if record.get("n_units", HANDFUL) < HANDFUL else set()
     told |= {"slopes"} if "varying" in options else set()
     notes = [note for note in model._fit.notes if note.kind not in told]
     if any(map(is_bend, X)) and not curved:
@@ -132,7 +134,7 @@ def _headline(
         return [
             f"No clear subgroups were found: one group {why}.{but}",
             f"The best split has {count(len(sizes), 'group')}, which are described below. Take "
-            "them as a guess.",
+            "them as a guess, and their slopes too; --groups 1 gives the slopes without them.",
         ]
     if model.n_groups is not None or model.n_groups_ > 1:
         first, *rest = findings.on_sizes(
@@ -141,8 +143,9 @@ def _headline(
         tested = f" One group seldom gives so clear a split (p = {pvalue:.2g})." if pvalue else ""
         return [first + tested + but, *rest]
     if any(note.kind == "smooth" for note in notes):
-        smooth = f"the {sizes[0]:,} units vary smoothly around one regression"
-        return [f"No subgroups were found: {smooth}.{but}"]
+        how = "vary smoothly around one regression"
+        how = how if sizes[0] >= HANDFUL else "differ, but are too few to show whether in groups"
+        return [f"No subgroups were found: the {sizes[0]:,} units {how}.{but}"]
     if caution:
         return [f"No subgroups were found among the {sizes[0]:,} {members}.{but}"]
     return [f"No subgroups were found: one regression describes all {sizes[0]:,} {members}."]
