@@ -520,3 +520,16 @@ def test_a_few_units_are_not_said_to_vary_smoothly(data):
     found = fit(data, "--response y --covariates size --units site")
     assert "too few to show whether in groups" in found["finding"][0]
     assert "smoothly" not in " ".join(found["finding"] + found["notes"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code"), [("--version", 0), ("cluster no.csv", 1), ("-x", 2)]
+)
+def test_the_program_ends_with_its_code_after_the_exit_handlers(arguments, code):
+    script = (
+        "import atexit, fusiontorch._cli as cli; app = cli.app; "
+        "cli.app = lambda **named: (atexit.register(print, 'handled'), app(**named)); cli.run()"
+    )
+    command = [sys.executable, "-c", script, *arguments.split()]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (result.returncode, result.stdout.split()[-1]) == (code, "handled")

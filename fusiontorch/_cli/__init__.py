@@ -1,6 +1,10 @@
 """The `fusiontorch` command. Each subcommand imports what it needs, so that help is instant."""
 
+import atexit
+import contextlib
 import gc
+import os
+import sys
 from typing import Annotated
 
 import typer
@@ -31,10 +35,22 @@ def main(
 def run() -> None:
     """The program. Its libraries make a million objects that last, and are no use to collect."""
     gc.set_threshold(1_000_000, 50, 100)
+    codes: list[int] = []
+    atexit.register(_leave_at_once, codes)  # before the libraries' handlers, so it runs after them
     try:
         app(prog_name="fusiontorch")
-    finally:
-        gc.freeze()
+    except SystemExit as end:
+        codes += [end.code] if isinstance(end.code, int) else []
+        raise
+
+
+def _leave_at_once(codes: list[int]) -> None:
+    """Unloading the libraries takes a tenth of a small fit. After any fault, Python still does."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if codes:
+            os._exit(codes[0])
 
 
 for _command in (fit, cluster, outliers, predict, demo):
