@@ -31,5 +31,7 @@ def demo(
     typer.echo("Fitting. The first run compiles the kernels, which takes up to a minute.", err=True)
     try:
         penguins.run(figure)
+    except BrokenPipeError:  # the reader of the output has left, which is no fault of the figure
+        raise
     except OSError as error:
         raise typer.BadParameter(f"{error}.", param_hint="--figure") from None
