@@ -104,11 +104,12 @@ def _add_what_the_table_says(
     from fusiontorch._cli.companions import companions, on_companions
     from fusiontorch._cli.suggestion import next_command, splits_units
 
-    if found.record.get("n_groups", 1) > 1:
+    several = found.record.get("n_groups", 1) > 1
+    if several:
         alike = companions(table, data.unused, found.rows["group"])
         found.sentences[found.opening : found.opening] = on_companions(alike)
         found.record["goes_with"] = [companion.name for companion in alike]
-    if found.record.get("n_groups", 1) > 1 and found.has_groups:
+    if several and found.has_groups:
         split = [n for n in data.likely_units if splits_units(table.text[n], found.rows["group"])]
         for name in split:
             found.notes.append(f"The groups divide most units of {name!r}, so --units hides them.")

@@ -14,7 +14,6 @@ _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 50, 5
 _MOST_MISSING, _FEWEST_RUNS = 0.2, 10
 _SURE_TIES = 7  # if so many are expected, there is none about one time in a thousand
 _ROUND_STEP = 5  # amounts of five digits seldom come in finer steps than this
-_LONG_NUMBER = "[0-9]{5,18}"
 _CLOCK_NAME = r"(?i)time|day|week|month|year|hour|period|wave|visit|age"
 _MEASURE_NAME = rf"{_CLOCK_NAME}|dose|size|count(?!r?y)|score"
 _DATE_NAME = r"(?i)(^|[\W_])(date|datum|fecha)($|[\W_])"
@@ -87,10 +86,16 @@ def _labels_units(table: FileTable, name: str) -> bool:
 def _are_serial(table: FileTable, name: str) -> bool:
     """Long whole numbers of one width that mostly lie next to each other, as 30001 and 30002 do."""
     codes = table.text[name].drop_duplicates()
-    if len(codes) < _FEWEST_RUNS or not numbers.matches(codes, _LONG_NUMBER).all():
+    if len(codes) < _FEWEST_RUNS or (gaps := _code_gaps(codes)) is None:
         return False
-    close = np.median(np.diff(np.sort(codes.astype("int64")))) < _ROUND_STEP
-    return bool(close and codes.str.len().nunique() == 1 and not _holds_dates(table, name))
+    return bool(np.median(gaps) < _ROUND_STEP and not _holds_dates(table, name))
+
+
+def _code_gaps(cells: pd.Series) -> np.ndarray | None:
+    """From each value to the next larger one, if all are long whole numbers of one width."""
+    if not numbers.matches(cells, "[0-9]{5,18}").all() or cells.str.len().nunique() != 1:
+        return None
+    return np.diff(np.sort(cells.astype("int64")))
 
 
 def _time_restarts(table: FileTable, starts: np.ndarray) -> bool:
@@ -183,11 +188,10 @@ def _is_identifier(table: FileTable, name: str) -> bool:
 
 def _are_codes(cells: pd.Series) -> bool:
     """Long whole numbers of one width that never tie, where measurements often would."""
-    if len(cells) < 2 or not numbers.matches(cells, _LONG_NUMBER).all() or not cells.is_unique:
+    if len(cells) < 2 or (gaps := _code_gaps(cells)) is None or not cells.is_unique:
         return False
-    gaps = np.diff(np.sort(cells.astype("int64")))
     ties = len(cells) / 2 * np.log(2) / max(np.median(gaps), 1)  # expected, as for birthdays
-    return cells.str.len().nunique() == 1 and gaps.min() < gaps.max() and ties > _SURE_TIES
+    return gaps.min() < gaps.max() and ties > _SURE_TIES
 
 
 def _holds_dates(table: FileTable, name: str) -> bool:

@@ -83,7 +83,8 @@ def _least_spreads(width: int) -> np.ndarray:
 def _step(space: Space, x: np.ndarray, reference: np.ndarray) -> float:
     """The least distance between unequal points. Copies may differ by that much before rounding."""
     distances = next(space.distances_to(x[reference], reference))
-    return float(min(distances[distances > space.zero], default=0.0))
+    apart = distances[distances > space.zero]
+    return float(apart.min()) if apart.size else 0.0
 
 
 def dimension_of(space: Space, x: np.ndarray, reference: np.ndarray) -> int:

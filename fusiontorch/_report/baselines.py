@@ -11,13 +11,13 @@ from scipy import special
 _BAND = r"(?i)(?P<below><=?|≤|under )?[>≥=\[( ]*(?:over )?(?P<edge>\d+(?:\.\d+)?)"
 
 
-def with_baselines(model: Any, table: pd.DataFrame) -> pd.DataFrame:
+def with_baselines(model: Any, table: pd.DataFrame, covariance: np.ndarray | None) -> pd.DataFrame:
     """The estimates, with the level that each is `against`, and whether that has `moved`.
 
     The model's own is the first in the alphabet. For bands such as <25, 25-29 and >35, that is
     seldom the lowest, which is the one that a reader expects.
     """
-    columns, covariance = model._layout.columns, model._fit.covariance
+    columns = model._layout.columns
     table = table.assign(against="", moved=False)
     for column, levels in columns.levels.items():
         terms = [f"{columns.names[column]}[{level}]" for level in levels]

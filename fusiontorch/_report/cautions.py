@@ -80,6 +80,10 @@ def curved_columns(model: Any, X: pd.DataFrame) -> list[str]:
     return [name for name in X if repr(name) in found and _column_of(name, X) not in splines]
 
 
+def _is_measured(model: Any) -> bool:
+    return getattr(model, "family", "gaussian") == "gaussian"
+
+
 def _column_of(term: str | None, X: pd.DataFrame) -> str | None:
     """The column of X behind a level of a category or a bend of a spline."""
     if term and (call := as_call(term)) and call.bend:
@@ -102,7 +106,7 @@ def _on_curve(model: Any, X: pd.DataFrame, y: pd.DataFrame, curved: list[str]) -
 
 def _on_sorting(model: Any, X: pd.DataFrame, y: pd.DataFrame) -> Caution | None:
     """Ties in a measured response can pass for groups, which then take the covariates' part."""
-    measured = getattr(model, "family", "gaussian") == "gaussian" and y.shape[1] == 1
+    measured = _is_measured(model) and y.shape[1] == 1
     if not measured or model.n_groups_ == 1 or "units" in model._layout.extras:
         return None
     values = y.iloc[:, 0]
@@ -163,8 +167,7 @@ def _regression(
     """For least squares: the design, the response on about η's scale, and the curves' places."""
     columns, values = model._layout.columns, y.iloc[:, 0].to_numpy(float)
     design = np.column_stack([np.ones(len(y)), columns.encode(X)])
-    measured = getattr(model, "family", "gaussian") == "gaussian"
-    target = values if measured else np.log(values + values.mean() / 10)
+    target = values if _is_measured(model) else np.log(values + values.mean() / 10)
     return design, target, {name: 1 + columns.terms.index(name) for name in curved}
 
 
@@ -187,8 +190,8 @@ def _transforms(
 ) -> dict[str, str]:
     """The simplest that nearly straighten the data. The last three are those of `_regression`."""
     name = str(y.columns[0])
-    responses, measured = {name: (values, 0.0)}, getattr(model, "family", "gaussian") == "gaussian"
-    if measured and y.shape[1] == 1 and values.min() > 0 and not as_call(name):
+    responses = {name: (values, 0.0)}
+    if _is_measured(model) and y.shape[1] == 1 and values.min() > 0 and not as_call(name):
         responses[f"log({name})"] = np.log(values), 2 * np.log(values).sum()  # its Jacobian
     best, least = {}, math.inf
     for own, (target, jacobian) in responses.items():

@@ -26,6 +26,11 @@ def covariance(model: Any) -> np.ndarray | None:
     return by_term[np.ix_(order, order)]
 
 
+def term_columns(table: pd.DataFrame) -> pd.Series:
+    """The column behind each line's term, which for a level of a category is the category."""
+    return table["term"].map(lambda term: term.partition("[")[0])
+
+
 def with_estimates(table: pd.DataFrame, summary: Any) -> pd.DataFrame:
     """Each line's response, term and group, joined to the summary's figures."""
     table.columns = ["response", "term", "group"]

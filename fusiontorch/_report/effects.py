@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fusiontorch._report.coefficients import EVERY_GROUP
+from fusiontorch._report.coefficients import EVERY_GROUP, term_columns
 from fusiontorch._support.transforms import as_call
 from fusiontorch._support.words import listed, number
 
@@ -65,7 +65,8 @@ def on_slopes(
         far = not several and gap > max(abs(row["estimate"]) / 5, 2 * row["std_error"])
         beside = f" Least squares, which follows the mean, gives {_change(slope, family)}."
         sentences += [_on_slope(row, family, several) + beside * bool(far)] * (rank < _MOST_TERMS)
-    named = clear.loc[order, "term"].map(lambda term: term.partition("[")[0])
+    columns = term_columns(shared)
+    named = columns.loc[order]
     if more := [n for n in named.unique() if n not in set(named[:_MOST_TERMS])]:
         sentences.append(f"The table of coefficients also has clear links with {listed(more)}.")
     if several and turned:
@@ -74,7 +75,6 @@ def on_slopes(
         sentences.append(
             f"Least squares gives the opposite sign for {listed(turned)}, so do not rely on that."
         )
-    columns = shared["term"].str.partition("[")[0] if len(shared) else shared["term"]
     unclear = (shared["p_value"] >= 0.05) & ~shared["term"].isin(bent | misfitted)
     unclear &= ~columns.isin(misfitted)
     idle = [name for name in columns.unique() if unclear[columns == name].all()]

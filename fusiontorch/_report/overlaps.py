@@ -5,6 +5,8 @@ import pandas as pd
 from scipy import special
 from scipy.sparse.csgraph import connected_components
 
+from fusiontorch._report.coefficients import term_columns
+
 _OVERLAP = 0.5  # the correlation of two estimates, beyond which each can hide the other
 _LEVEL = 0.05
 
@@ -16,7 +18,7 @@ def linked_together(
 
     The table's index gives each estimate's place in the covariance.
     """
-    columns = table["term"].map(lambda term: term.partition("[")[0])
+    columns = term_columns(table)
     columns = columns[columns.isin(idle) & (table["std_error"] > 0)]
     if covariance is None or len(columns) < 2:
         return []

@@ -67,7 +67,8 @@ def of_regression(
     record |= {} if pvalue is None else {"p_value": pvalue}
     centre = data.z.mean(0)
     flags = [name for name in X.select_dtypes("number") if X[name].isin([0, 1]).all()]
-    compared = with_baselines(model, table).assign(flag=table["term"].isin(flags))
+    covariance = coefficients.covariance(model)
+    compared = with_baselines(model, table, covariance).assign(flag=table["term"].isin(flags))
     options, curved = caution.options if caution else {}, curved_columns(model, X)
     misfitted = set(X) & {*curved, *(caution.doubted if caution else ())}
     plain = family == "gaussian" and extras.keys() <= {"units"} and not model._layout.limits
@@ -75,7 +76,7 @@ def of_regression(
         own = compared[compared["response"] == name]
         own = own.assign(response=f"the rate of {name}") if "exposure" in extras else own
         pooled = _least_squares(model, X, y[name], units) if plain else {}
-        together = partial(linked_together, table.loc[own.index], coefficients.covariance(model))
+        together = partial(linked_together, table.loc[own.index], covariance)
         sentences += [
             *effects.on_differences(own, family, centre, model._fit.never),
             *effects.on_slopes(own, family, pooled, misfitted, together),
